@@ -17,6 +17,7 @@ MIN_TAIL_MS = 16.0
 MAX_TAIL_MS = 1_000.0
 DEFAULT_MAX_DELAY_MS = 1_500.0
 MAX_DELAY_MS = 5_000.0
+MAX_LOOKAHEAD_MS = 500.0
 
 
 def check_range(name: str, value: object, low: float, high: float) -> None:
@@ -33,6 +34,7 @@ class Settings:
     suppress: bool | None = None
     tail_ms: float | None = None
     max_delay_ms: float = DEFAULT_MAX_DELAY_MS
+    lookahead_ms: float = 0.0
 
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
@@ -42,3 +44,4 @@ class Settings:
         if self.tail_ms is not None:
             check_range("tail_ms", self.tail_ms, MIN_TAIL_MS, MAX_TAIL_MS)
         check_range("max_delay_ms", self.max_delay_ms, 0, MAX_DELAY_MS)
+        check_range("lookahead_ms", self.lookahead_ms, 0, MAX_LOOKAHEAD_MS)

@@ -74,12 +74,13 @@ class EchoCanceller:
         suppress: bool | None = None,
         tail_ms: float | None = None,
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
+        lookahead_ms: float = 0.0,
     ) -> None:
         check_range("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         if sample_rate != int(sample_rate):
             raise SettingError(f"sample_rate is {sample_rate}; use a whole number of hertz")
         self._rate_hz = int(sample_rate)
-        self._settings = Settings(engine, suppress, tail_ms, max_delay_ms)
+        self._settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms)
         if suppress and engine != "subband":
             warnings.warn(
                 f"the {engine} engine has no suppressor; use engine='subband' or drop suppress",
@@ -95,7 +96,8 @@ class EchoCanceller:
     def latency_samples(self) -> int:
         """The output lags the microphone by exactly this much: at most 20 ms, and constant."""
         is_subband = self._settings.engine == "subband"
-        return self._stream.engine.layout.frame_samples if is_subband else 0
+        layout = self._stream.engine.layout
+        return layout.lookahead_samples + (layout.frame_samples if is_subband else 0)
 
     @property
     def stats(self) -> Stats:
@@ -183,7 +185,7 @@ class EchoCanceller:
         tail_ms = settings.tail_ms or (_subband if is_subband else _fullband).DEFAULT_TAIL_MS
         layout = make_layout(
             self._rate_hz, float(tail_ms), float(settings.max_delay_ms), mics, speakers
-        )
+        )._replace(lookahead_samples=round(settings.lookahead_ms * self._rate_hz / 1000))
         run: object
         if is_subband:
             suppress = settings.suppress is None or bool(settings.suppress)

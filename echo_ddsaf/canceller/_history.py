@@ -24,6 +24,7 @@ class History(NamedTuple):
     """Rings (channels, size + guard). The guard repeats their start, so that no read wraps."""
 
     size: int
+    mic_delay_samples: int
     mic: Floats
     far: Floats
     high_pass: NDArray[np.float64]  # b0, a1, a2
@@ -35,11 +36,13 @@ class History(NamedTuple):
 def make_history(layout: Layout) -> History:
     hop = layout.hop_samples
     hops = layout.max_delay_samples // hop + 2 * layout.tail_hops + REPLAY_HOPS + 4 * _READ_HOPS
+    hops += layout.lookahead_samples // hop
     # Second-order Butterworth, by the bilinear transform.
     k = math.tan(math.pi * HIGH_PASS_HZ / layout.rate_hz)
     b0 = 1 / (1 + math.sqrt(2) * k + k * k)
     return History(
         size=hops * hop,
+        mic_delay_samples=layout.lookahead_samples,
         mic=zeros(layout.mics, (hops + _READ_HOPS) * hop),
         far=zeros(layout.speakers, (hops + _READ_HOPS) * hop),
         high_pass=b0 * np.array([1, 2 * (k * k - 1), 1 - math.sqrt(2) * k + k * k]),
@@ -53,8 +56,11 @@ def make_history(layout: Layout) -> History:
 def append(h: History, mic: Floats, far: Floats, first: int, frames: int) -> None:
     """Take `frames` interleaved frames from `first` on. They must lie within one hop."""
     b0, a1, a2 = h.high_pass[0], h.high_pass[1], h.high_pass[2]
-    at = h.now.samples % h.size
-    for source, ring, state in ((mic, h.mic, h.mic_filter), (far, h.far, h.far_filter)):
+    for source, ring, state, late in (
+        (mic, h.mic, h.mic_filter, h.mic_delay_samples),
+        (far, h.far, h.far_filter, np.int64(0)),
+    ):
+        at = (h.now.samples + late) % h.size
         channels = len(ring)
         for channel in range(channels):
             z1, z2 = state[channel, 0], state[channel, 1]
@@ -67,9 +73,10 @@ def append(h: History, mic: Floats, far: Floats, first: int, frames: int) -> Non
                 z1, z2 = (z2 - 2 * b0 * x) - a1 * y, b0 * x - a2 * y
                 ring[channel, at + n] = y
             state[channel, 0], state[channel, 1] = z1, z2
-            if at + h.size < ring.shape[1]:
-                for n in range(at, at + frames):
-                    ring[channel, n + h.size] = ring[channel, n]
+            for n in range(at, min(at + frames, ring.shape[1] - h.size)):
+                ring[channel, n + h.size] = ring[channel, n]
+            for n in range(h.size, at + frames):
+                ring[channel, n - h.size] = ring[channel, n]
     h.now.samples += frames
 
 

@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     max_delay_samples: int
     mics: int
     speakers: int
+    lookahead_samples: int = 0
 
 
 def make_layout(

@@ -60,6 +60,7 @@ class Stats:
     converged: bool = False
     near_end_active: bool = False
     nonfinite_samples: int = 0
+    reference_late_ms: float | None = None
 
 
 class Meter(NamedTuple):
