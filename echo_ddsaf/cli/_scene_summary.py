@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from echo_ddsaf.cli._common import print_json
 
 if TYPE_CHECKING:
-    from echo_ddsaf.offline._scene_run import SceneFigures
+    from echo_ddsaf._scenes.run import SceneFigures
 
 
 def print_figures(figures: "SceneFigures", *, as_json: bool) -> None:

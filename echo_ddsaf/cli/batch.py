@@ -56,9 +56,8 @@ def batch(
     if jobs is not None and jobs < 1:
         raise SettingError(f"jobs is {jobs}; use 1 or more")
     from echo_ddsaf import EchoCanceller
-    from echo_ddsaf.offline._batch import clean_pairs, usable_cores
+    from echo_ddsaf.offline._batch import clean_pairs, find_pairs, usable_cores
     from echo_ddsaf.offline._pair import Options
-    from echo_ddsaf.offline._pairing import find_pairs
 
     options = Options(settings, causal, offset_ms)
     candidates = find_pairs(folder, output)

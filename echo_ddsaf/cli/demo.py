@@ -29,7 +29,7 @@ def demo(
     """Clean a bundled conversation; write before and after."""
     settings = settings_from(engine, tail_ms, DEFAULT_MAX_DELAY_MS, no_suppress)
     tell("Two synthetic voices talk over each other in a simulated room.")
-    from echo_ddsaf.offline._demo import AFTER, BEFORE, PICTURE, demo_into
+    from echo_ddsaf._scenes.demo import AFTER, BEFORE, PICTURE, demo_into
 
     figures = demo_into(output, settings)
     print_figures(figures, as_json=as_json)

@@ -67,8 +67,8 @@ def simulate(
     """Cancel the echo of a simulated room, and judge the result."""
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
     sparse = {"taps": taps, "length_ms": length_ms, "decay_ms": decay_ms}
-    from echo_ddsaf.offline._scene_folder import REPORT, simulate_into
-    from echo_ddsaf.offline._scene_inputs import SceneOptions
+    from echo_ddsaf._scenes.folder import REPORT, simulate_into
+    from echo_ddsaf._scenes.inputs import SceneOptions
 
     options = SceneOptions(
         far=far,

@@ -12,8 +12,8 @@ from echo_ddsaf._errors import SettingError
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_RATE_HZ, MIN_RATE_HZ, Engine, Settings
 from echo_ddsaf.offline._cleaning import clean_pair
 from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options, make_pair
+from echo_ddsaf.offline._report import Timeline
 from echo_ddsaf.offline._streams import Block, Signal
-from echo_ddsaf.offline._timeline import Timeline
 
 _BLOCK_FRAMES = 1 << 15
 _MAX_CHANNELS = 64  # more is an array that lies on its side

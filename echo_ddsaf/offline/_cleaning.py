@@ -5,11 +5,11 @@ from dataclasses import asdict, replace
 
 from echo_ddsaf.canceller import EchoCanceller
 from echo_ddsaf.offline._pair import Options, Pair, Progress, warn_of
-from echo_ddsaf.offline._passes import block_frames, clean_stretch
+from echo_ddsaf.offline._passes import clean_stretch
 from echo_ddsaf.offline._plan import Plan, make_plan
+from echo_ddsaf.offline._report import Timeline, median
 from echo_ddsaf.offline._result import CancelResult
-from echo_ddsaf.offline._streams import Block, finite, recut
-from echo_ddsaf.offline._timeline import Timeline, median
+from echo_ddsaf.offline._streams import Block, block_frames, finite, recut
 
 _SEARCH_SHARE = 0.2  # of the time, roughly
 

@@ -19,9 +19,9 @@ from echo_ddsaf._errors import EchoError, SettingError
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_RATE_HZ, MIN_RATE_HZ, Engine, Settings
 from echo_ddsaf.offline._cleaning import clean_pair
 from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options, Progress, make_pair
+from echo_ddsaf.offline._report import Timeline
 from echo_ddsaf.offline._result import CancelResult
 from echo_ddsaf.offline._streams import Signal
-from echo_ddsaf.offline._timeline import Timeline
 
 _BEYOND_FLOAT32 = ("PCM_32", "DOUBLE")
 
@@ -94,7 +94,7 @@ def cancel_file(
         if writer.frames != frames:
             raise EchoError(f"{mic} changed while it was read; wait until it is finished")
         if picture is not None:
-            from echo_ddsaf.offline._report import draw_report  # matplotlib is slow to load
+            from echo_ddsaf.offline._report.picture import draw_report  # matplotlib is slow to load
 
             draw_report(picture, timeline, result, mic_file.path.name, far_file.path.name)
     return replace(result, clipped_samples=writer.clipped_samples)

@@ -12,7 +12,9 @@ from echo_ddsaf.canceller import EchoCanceller
 from echo_ddsaf.offline._pair import Pair
 from echo_ddsaf.offline._plan import Stretch
 from echo_ddsaf.offline._streams import (
+    BLOCK_S,
     Block,
+    block_frames,
     delayed,
     finite,
     limited,
@@ -21,14 +23,9 @@ from echo_ddsaf.offline._streams import (
     skipped,
 )
 
-BLOCK_S = 0.1  # also how often the canceller's statistics are noted
 _RUN_UP_BLOCKS = 20  # far-end sound this long before a stretch can still echo into it
 
 Blocks = tuple[Block, Block]  # microphone, far end
-
-
-def block_frames(rate: int) -> int:
-    return round(BLOCK_S * rate)
 
 
 def clean_stretch(

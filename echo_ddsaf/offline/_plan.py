@@ -7,11 +7,10 @@ from numpy.typing import NDArray
 
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_DELAY_MS, Settings
 from echo_ddsaf.canceller import EchoCanceller
-from echo_ddsaf.offline._direction import look_swapped
 from echo_ddsaf.offline._pair import Options, Pair
+from echo_ddsaf.offline._search import find_lags, look_swapped
 from echo_ddsaf.offline._spectra import SEGMENT_S
 from echo_ddsaf.offline._streams import delayed, limited, recut, resampled
-from echo_ddsaf.offline._track import find_lags
 
 # The far end is fed this much early, so that a delay may also jump down, or be overestimated.
 _HEADROOM_S = 0.2

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Block = NDArray[np.floating[Any]]
 
+BLOCK_S = 0.1  # what a canceller is given at once, and so how often its statistics are noted
 _SILENCE_FRAMES = 1 << 14
 _MAX_LEVEL = 1e9  # float files may pass full scale, but a resampler must not overflow
 
@@ -30,6 +31,10 @@ class Signal:
             channels=len(channels),
             blocks=lambda: (block[:, channels] for block in self.blocks()),
         )
+
+
+def block_frames(rate: int) -> int:
+    return round(BLOCK_S * rate)
 
 
 def finite(block: Block) -> Block:

@@ -15,9 +15,9 @@ from typing import Literal
 
 from echo_ddsaf._audio_files import AudioFile, check_output
 from echo_ddsaf._errors import EchoError
+from echo_ddsaf.offline._batch.pairing import Candidate
 from echo_ddsaf.offline._files import cancel_file
 from echo_ddsaf.offline._pair import Options
-from echo_ddsaf.offline._pairing import Candidate
 from echo_ddsaf.offline._result import CancelResult
 
 _stop = threading.Event()  # in a worker: the batch is over, so drop the pair in hand

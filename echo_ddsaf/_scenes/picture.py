@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import convolve1d
 
 from echo_ddsaf._audio_files import atomic_path
-from echo_ddsaf.offline._scene_run import STEP_S, SceneRun, Series
+from echo_ddsaf._scenes.run import STEP_S, SceneRun, Series
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from echo_ddsaf.offline._report.timeline import Curve, Timeline, removed_db
 from echo_ddsaf.offline._result import CancelResult
-from echo_ddsaf.offline._timeline import Curve, Timeline, removed_db
 
 _RANGE_DB = 80  # of the spectrograms' colours
 _SMOOTH_S = 0.5

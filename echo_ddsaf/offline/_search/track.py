@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from echo_ddsaf.offline._matching import CELL_S, match_segments
+from echo_ddsaf.offline._search.matching import CELL_S, match_segments
 from echo_ddsaf.offline._streams import Block, Signal
 
 _WANDER_S = 1.2  # either way: an hour of drift, or a jump, within which an echo stays one echo

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from echo_ddsaf._audio_files import check_output, write_audio
 from echo_ddsaf._errors import EchoError
+from echo_ddsaf._scenes.inputs import SceneOptions, scene_from
+from echo_ddsaf._scenes.picture import draw_report, save
+from echo_ddsaf._scenes.run import SceneFigures, run_scene
 from echo_ddsaf._settings import Settings
-from echo_ddsaf.offline._scene_inputs import SceneOptions, scene_from
-from echo_ddsaf.offline._scene_picture import draw_report, save
-from echo_ddsaf.offline._scene_run import SceneFigures, run_scene
 
 REPORT = "report.png"
 CLEAN = "clean.wav"

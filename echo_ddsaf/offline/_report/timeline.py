@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf.canceller import Stats
-from echo_ddsaf.offline._passes import block_frames
 from echo_ddsaf.offline._spectra import short_time
-from echo_ddsaf.offline._streams import Block, finite
+from echo_ddsaf.offline._streams import Block, block_frames, finite
 
 _COLUMNS = 1_200  # about one for each pixel of the report
 _SPECTRA_PER_BLOCK = 4

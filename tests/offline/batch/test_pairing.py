@@ -1,7 +1,7 @@
 import pytest
 
 from echo_ddsaf import EchoError
-from echo_ddsaf.offline._pairing import find_pairs
+from echo_ddsaf.offline._batch.pairing import find_pairs
 
 
 def pairs_among(folder, *names):

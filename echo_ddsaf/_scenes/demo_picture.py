@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import signal
 
-from echo_ddsaf.offline._scene_picture import BLUE, ORANGE, shade_near_end
-from echo_ddsaf.offline._scene_run import Audio, SceneRun, Series
+from echo_ddsaf._scenes.picture import BLUE, ORANGE, shade_near_end
+from echo_ddsaf._scenes.run import Audio, SceneRun, Series
 
 CAPTION = "Synthetic voices in a simulated room. Where it is shaded, both ends talk at once."
 WAVEFORM_COLUMNS = 1500

@@ -6,8 +6,8 @@ import pytest
 from echo_ddsaf import EchoCanceller
 from echo_ddsaf.offline import cancel_arrays
 from echo_ddsaf.offline._plan import _steady_runs
+from echo_ddsaf.offline._search.track import find_lags
 from echo_ddsaf.offline._streams import Signal
-from echo_ddsaf.offline._track import find_lags
 from echo_ddsaf.simulation import make_scene
 from tests.offline.pairs import room, tidy
 from tests.support import RATE, far_speech, music, near_speech, removed_db, span

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from echo_ddsaf._scenes.demo_picture import draw_before_and_after
+from echo_ddsaf._scenes.folder import prepare, write_signals
+from echo_ddsaf._scenes.picture import save
+from echo_ddsaf._scenes.run import SceneFigures, run_scene
 from echo_ddsaf._settings import Settings
-from echo_ddsaf.offline._demo_picture import draw_before_and_after
-from echo_ddsaf.offline._scene_folder import prepare, write_signals
-from echo_ddsaf.offline._scene_picture import save
-from echo_ddsaf.offline._scene_run import SceneFigures, run_scene
 from echo_ddsaf.simulation import Scene, make_scene, sparse_room
 from echo_ddsaf.simulation._recordings import recording
 

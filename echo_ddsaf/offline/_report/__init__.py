@@ -1,0 +1,5 @@
+"""What happened over a recording, and its picture. `picture` loads matplotlib, which is slow."""
+
+from echo_ddsaf.offline._report.timeline import Timeline, median
+
+__all__ = ["Timeline", "median"]
