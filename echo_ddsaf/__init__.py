@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 from echo_ddsaf._errors import EchoError
 
 if TYPE_CHECKING:
-    from echo_ddsaf.canceller import EchoCanceller, Stats
+    from echo_ddsaf.canceller import DuplexCanceller, EchoCanceller, Stats
 
-__all__ = ["EchoCanceller", "EchoError", "Stats"]
+__all__ = ["DuplexCanceller", "EchoCanceller", "EchoError", "Stats"]
 
 
 def __getattr__(name: str) -> object:

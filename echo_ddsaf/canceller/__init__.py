@@ -1,6 +1,7 @@
 """`EchoCanceller` and its stages, one stage a file."""
 
 from echo_ddsaf.canceller._canceller import EchoCanceller
+from echo_ddsaf.canceller._duplex import DuplexCanceller
 from echo_ddsaf.canceller._stats import Stats
 
-__all__ = ["EchoCanceller", "Stats"]
+__all__ = ["DuplexCanceller", "EchoCanceller", "Stats"]

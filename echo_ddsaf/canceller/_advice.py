@@ -53,7 +53,7 @@ class Advisor:
         Each kind of mistake is returned once in the stream's life.
         """
         start = 0
-        while start < len(mic):
+        while start < len(mic) and not self._echo_found:  # from then on the levels tell nothing
             end = start + self._window_frames - self._mic.frames
             self._mic.add(mic[start:end])
             self._far.add(far[start:end])
@@ -77,11 +77,13 @@ class Advisor:
     def _judge(self, late_ms: float | None) -> dict[str, str]:
         if late_ms is not None:
             return {"late_reference": self._late_reference(late_ms)}
-        # A pause is no mistake once something has been played, or an echo has been found.
+        if self._echo_found:
+            return {}
+        # A pause is no mistake once something has been played.
         if self._windows > self._silence_windows and not self._played_windows:
             cause = "nothing is being played, so there is no echo to remove"
             return {"no_playback": f"{cause}; {self._remedies.no_playback}"}
-        if self._unanswered_windows * _WINDOW_S > _NO_ECHO_PATIENCE_S and not self._echo_found:
+        if self._unanswered_windows * _WINDOW_S > _NO_ECHO_PATIENCE_S:
             cause = "no echo was found; that is right with headphones, and otherwise"
             return {"no_echo": f"{cause} {self._remedies.no_echo}"}
         return {}

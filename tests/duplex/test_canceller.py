@@ -1,0 +1,238 @@
+import doctest
+import threading
+from functools import cache
+from itertools import cycle
+
+import numpy as np
+import pytest
+import soxr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from echo_ddsaf import DuplexCanceller, EchoCanceller, EchoError
+from echo_ddsaf.canceller._duplex import _canceller
+from tests.support import RATE, far_speech, near_speech, removed_db, span
+
+REPLY = (16000 * far_speech(1, 24000)).astype("<i2").tobytes()
+
+
+def echo_of(far, far_rate, delay_ms=60, rate=RATE):
+    rng = np.random.default_rng(0)
+    room = 0.03 * rng.standard_normal(rate // 25) * np.exp(-np.arange(rate // 25) / (rate / 150))
+    room[0] = 0.5
+    played = soxr.resample(far, far_rate, rate)
+    echo = np.convolve(np.pad(played, (round(delay_ms * rate / 1000), 0)), room)[: len(played)]
+    return (echo + 3e-5 * rng.standard_normal(len(echo))).astype(np.float32)
+
+
+MIC = (16000 * echo_of(far_speech(1, 24000), 24000)).astype("<i2").tobytes()
+
+
+def in_step(aec, *clean):
+    return np.concatenate([*clean, aec.flush()])[aec.latency_samples :]
+
+
+def pieces(data, sizes):
+    start = 0
+    for size in cycle(sizes):
+        if start >= len(data):
+            return
+        yield data[start : start + size]
+        start += size
+
+
+@cache
+def uncut_output():
+    aec = DuplexCanceller()
+    aec.playback(REPLY, sample_rate=24000)
+    return aec.capture(MIC) + aec.flush()
+
+
+SIZES = st.lists(st.integers(0, 9) | st.integers(0, 3000), max_size=6).map(lambda s: [*s, 777])
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(playback_sizes=SIZES, capture_sizes=SIZES, paced=st.booleans(), as_arrays=st.booleans())
+def test_the_cuts_do_not_change_the_output(playback_sizes, capture_sizes, paced, as_arrays):
+    reply, mic = (np.frombuffer(x, "<i2") if as_arrays else x for x in (REPLY, MIC))
+    aec, waiting = DuplexCanceller(), list(pieces(reply, playback_sizes))
+    clean, sent, captured = b"", 0, 0
+    for piece in pieces(mic, capture_sizes):
+        captured += len(piece)
+        while waiting and not (paced and sent >= 1.5 * captured):
+            sent += len(waiting[0])
+            aec.playback(waiting.pop(0), sample_rate=24000)
+        clean += bytes(aec.capture(piece))
+    assert clean + bytes(aec.flush()) == uncut_output()
+
+
+def test_stereo_bytes_may_be_cut_inside_a_frame():
+    far, mic = (np.frombuffer(x, "<i2").repeat(2).tobytes() for x in (REPLY, MIC))
+    outputs = []
+    for size in (len(far), 1001):
+        aec = DuplexCanceller()
+        for piece in pieces(far, [size]):
+            aec.playback(piece, 24000, channels=2)
+        outputs.append(b"".join(aec.capture(piece, channels=2) for piece in pieces(mic, [size])))
+    assert outputs[0] == outputs[1]
+    assert len(outputs[0]) == len(mic)
+
+
+def test_at_one_rate_it_is_the_plain_canceller_with_the_silences_filled_in():
+    reply = far_speech(1)
+    far = np.concatenate([np.zeros(5000, "f4"), reply, reply[:4000], np.zeros(3000, "f4")])
+    mic, aec = echo_of(far, RATE), DuplexCanceller()
+    clean = [aec.capture(mic[:5000])]
+    for _ in range(3):
+        aec.playback(reply)
+    clean.append(aec.capture(mic[5000:25000]))
+    assert aec.interrupt() == 1.75
+    clean.append(aec.capture(mic[25000:]))
+    assert np.array_equal(np.concatenate(clean), EchoCanceller().process(mic=mic, far=far))
+
+
+@pytest.mark.parametrize(
+    ("far_rate", "rate", "delay_ms", "floor_db"),
+    [
+        (24000, 16000, 60, 55),
+        (24000, 16000, 0, 49),
+        (24000, 8000, 3, 55),
+        (8000, 16000, 3, 55),
+        (22050, 48000, 200, 64),
+    ],
+)
+def test_the_echo_of_paced_playback_at_another_rate_goes(far_rate, rate, delay_ms, floor_db):
+    far, aec, clean = far_speech(4, far_rate), DuplexCanceller(rate), []
+    mic = echo_of(far, far_rate, delay_ms, rate)
+    for sent, heard in zip(np.split(far, 200), np.split(mic, 200), strict=True):
+        aec.playback(sent, sample_rate=far_rate)
+        clean.append(aec.capture(heard))
+    late = span(2, rate=rate)
+    assert removed_db(mic[late], in_step(aec, *clean)[late]) > floor_db
+    if delay_ms:  # an echo with no delay at all comes before the resampled reference
+        assert aec.stats.delay_ms == pytest.approx(delay_ms, abs=0.6)
+
+
+def test_stereo_that_begins_later_gets_a_path_from_each_loudspeaker_with_no_break():
+    far = np.stack([far_speech(4, 24000), far_speech(4, 24000, talker=2)], axis=1)
+    voice = near_speech(1)
+    echo = echo_of(far[:, 0], 24000, 60) - echo_of(far[:, 1], 24000, 64)
+    aec, unbroken = DuplexCanceller(suppress=False), DuplexCanceller(suppress=False)
+    clean = [aec.capture(voice)]
+    aec.playback(far, 24000)
+    clean = in_step(aec, *clean, aec.capture(echo))
+    np.testing.assert_allclose(clean[:RATE], in_step(unbroken, unbroken.capture(voice)), atol=0.01)
+    assert removed_db(echo[span(3)], clean[span(4)]) > 20
+
+
+@pytest.mark.parametrize(
+    "audio",
+    [
+        bytes(640),
+        bytearray(640),
+        memoryview(bytes(640)),
+        memoryview(bytes(640)).cast("h"),
+        np.zeros(320),
+        np.zeros((320, 1), np.float32),
+        np.zeros((320, 3), ">i2"),
+    ],
+    ids=lambda audio: type(audio).__name__,
+)
+def test_the_output_and_the_flush_have_the_inputs_form(audio):
+    aec = DuplexCanceller()
+    assert len(aec.capture(audio[:0])) == 0
+    for clean in (aec.capture(audio), aec.flush()):
+        assert type(clean) is type(audio)
+        assert np.shape(clean) == np.shape(audio)
+        assert np.asarray(clean).dtype == np.asarray(audio).dtype
+
+
+REFUSALS = [
+    (lambda aec: aec.playback("hello"), "numpy array, or 16-bit"),
+    (lambda aec: aec.playback([0.0, 0.1]), "numpy array, or 16-bit"),
+    (lambda aec: aec.playback(np.zeros(9, np.int32)), "convert it"),
+    (lambda aec: aec.playback(np.zeros((2, 480))), r"\(frames, channels\)"),
+    (lambda aec: aec.playback(np.zeros((480, 2)), channels=1), "channels is 1"),
+    (lambda aec: aec.playback(np.zeros(9), channels=2), "whole interleaved frames"),
+    (lambda aec: aec.playback(bytes(9), channels=6), "from 1 to 2"),
+    (lambda aec: aec.playback(bytes(9), sample_rate=24), "from 4000 to"),
+    (lambda aec: aec.playback(bytes(9), sample_rate="24000"), "whole number"),
+    (lambda aec: aec.playback(bytes(9), sample_rate=22050.5), "whole number"),
+    (lambda aec: aec.playback(bytes(2 * 4000 * 600 + 1), 4000), "limit is 600 s"),
+    (lambda aec: aec.capture(None), "numpy array, or 16-bit"),
+    (lambda aec: aec.capture(np.zeros(9, "f4").data), "16-bit samples"),
+    (lambda aec: aec.capture(np.zeros((9, 2))), "began with 1"),
+    (lambda aec: aec.capture(bytes(9), channels=2), "began with 1"),
+    (lambda aec: aec.capture(bytes(9), channels=True), "whole number"),
+]
+
+
+@pytest.mark.parametrize(("call", "remedy"), REFUSALS)
+def test_a_refusal_names_the_remedy_and_changes_nothing(call, remedy):
+    aec = DuplexCanceller()
+    aec.playback(REPLY[:20001], 24000)
+    clean = aec.capture(MIC[:5001])
+    with pytest.raises(EchoError, match=remedy):
+        call(aec)
+    aec.playback(REPLY[20001:], 24000)
+    assert clean + aec.capture(MIC[5001:]) + aec.flush() == uncut_output()
+
+
+def test_an_interruption_and_a_reset_drop_half_a_sample_too():
+    interrupted, used = DuplexCanceller(), DuplexCanceller()
+    interrupted.playback(REPLY[:999], 24000)
+    interrupted.interrupt()
+    used.playback(REPLY[:999], 8000, channels=2)
+    used.capture(MIC[:999], channels=2)
+    used.reset()
+    for aec in (interrupted, used):
+        aec.playback(REPLY, 24000)
+        assert aec.capture(MIC) + aec.flush() == uncut_output()
+
+
+def test_the_caller_may_reuse_its_buffer():
+    aec, buffer = DuplexCanceller(), bytearray(REPLY)
+    aec.playback(np.frombuffer(buffer, "<i2")[:6000], 24000)
+    aec.playback(memoryview(buffer)[12000:], 24000)
+    buffer[:] = bytes(len(buffer))
+    assert aec.capture(MIC) + aec.flush() == uncut_output()
+
+
+def test_nonfinite_playback_counts_as_zero():
+    outputs = []
+    for values in ([0, 0, 0], [np.nan, np.inf, 1e300]):
+        aec, far = DuplexCanceller(), np.frombuffer(REPLY, "<i2") / 32768
+        far[9000:9003] = values
+        aec.playback(far, 24000)
+        outputs.append(aec.capture(MIC))
+    assert outputs[0] == outputs[1]
+    assert aec.stats.nonfinite_samples == 3
+
+
+def test_playback_from_another_thread_loses_nothing():
+    aec, clean = DuplexCanceller(), b""
+    sender = threading.Thread(
+        target=lambda: [aec.playback(piece, 24000) for piece in pieces(REPLY, [7])]
+    )
+    sender.start()
+    for piece in pieces(MIC, [64]):
+        while sender.is_alive() and aec.queued_s < 0.003:
+            sender.join(0.001)
+        clean += aec.capture(piece)
+    assert clean + aec.flush() == uncut_output()
+
+
+def test_playback_with_no_echo_is_logged_once_and_a_working_call_is_not(caplog):
+    far = far_speech(10)
+    for mic, warnings in [(echo_of(far, RATE), 0), (near_speech(10), 1)]:
+        aec = DuplexCanceller()
+        aec.playback(far)
+        aec.capture(mic)
+        assert len(caplog.messages) == warnings
+    assert caplog.messages[0].startswith("no echo was found")
+
+
+def test_the_docstring_example_holds():
+    result = doctest.testmod(_canceller)
+    assert result.attempted
+    assert not result.failed
