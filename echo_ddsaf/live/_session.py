@@ -10,8 +10,6 @@ from contextlib import ExitStack
 from numbers import Integral
 from typing import Self
 
-import numpy as np
-import soxr
 from numpy.typing import ArrayLike
 
 from echo_ddsaf._errors import EchoError, SettingError
@@ -35,6 +33,7 @@ from echo_ddsaf.live._limits import (
     block_frames,
 )
 from echo_ddsaf.live._playback import Playback
+from echo_ddsaf.live._reader import Reader
 from echo_ddsaf.live._samples import Samples
 from echo_ddsaf.live._stream import Stream
 
@@ -101,13 +100,13 @@ class LiveSession:
         self._queue = BlockQueue(backlog_s * rate)
         self._duplex.source = self._playback.take
         self._duplex.listeners.append(self._queue.put)
-        self._resampler = soxr.ResampleStream(rate, sample_rate, 1) if rate != sample_rate else None
-        self._unread: Samples = np.zeros(0, np.float32)
-        self._reading = threading.Lock()
+        self._reader = Reader(self._queue, rate, sample_rate, self._has_ended)
         self._warned_frames = 0
         self._streams: list[Stream] = []  # empty until the session is entered
         self._stack = ExitStack()
-        self._closed = self._drained = self._fault_raised = False
+        # Held while entering and closing. A signal handler may close in the midst of either.
+        self._changing = threading.RLock()
+        self._closed = self._fault_raised = False
 
     @property
     def sample_rate(self) -> int:
@@ -131,30 +130,41 @@ class LiveSession:
         return self._duplex.stats(self._streams, dropped)
 
     def __enter__(self) -> Self:
-        if self._streams or self._closed:
-            raise EchoError("this LiveSession has been used; make a new one")
-        with ExitStack() as stack:
-            stream = stack.enter_context(self._duplex.open(self._buffer_ms))
-            stream.start()
-            self._streams.append(stream)
-            self._stack = stack.pop_all()
+        with self._changing:
+            if self._streams or self._closed:
+                raise EchoError("this LiveSession has been used or closed; make a new one")
+            with ExitStack() as stack:
+                stream = stack.enter_context(self._duplex.open(self._buffer_ms))
+                stream.start()
+                self._streams.append(stream)
+                self._stack = stack.pop_all()
+            if self._closed:
+                self._stack.close()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self.close()
-        if kind is None and not self._fault_raised:
-            self._check()
+        self._raise_unmet_fault(kind)
 
     async def __aenter__(self) -> Self:
-        return self.__enter__()
+        try:
+            return await asyncio.to_thread(self.__enter__)
+        except asyncio.CancelledError:  # the thread goes on, and no `__aexit__` will follow
+            await self._close_in_thread()
+            raise
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self.__exit__(kind)
+        await self._close_in_thread()
+        self._raise_unmet_fault(kind)
 
     def close(self) -> None:
-        """Stop now, dropping what has not been played. Readers get what is left, then end."""
-        self._stack.close()
-        self._closed = True
+        """Stop now, dropping what has not been played. Readers get what is left, then end.
+
+        If another thread is starting or stopping the audio, this waits until it has stopped.
+        """
+        with self._changing:
+            self._stack.close()
+            self._closed = True
         self._playback.interrupt()
 
     def play(self, audio: ArrayLike, sample_rate: float) -> None:
@@ -191,10 +201,11 @@ class LiveSession:
             raise SettingError(f"frames is {frames!r}; use a whole number from 0 up")
         if timeout is not None:
             check_range("timeout", timeout, 0, math.inf)
+        self._require_started()
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while True:
-            self._gather(frames, min(POLL_S, max(0, deadline - time.monotonic())))
-            if (audio := self._take(frames)) is not None:
+            self._reader.wait_for(int(frames), min(POLL_S, max(0, deadline - time.monotonic())))
+            if (audio := self._take(int(frames))) is not None:
                 return audio
             if time.monotonic() >= deadline:
                 raise TimeoutError(f"{frames} frames did not arrive within {timeout:g} s")
@@ -206,34 +217,21 @@ class LiveSession:
 
     async def __aiter__(self) -> AsyncIterator[Samples]:
         """As iteration. Cancelling loses no audio, since the waiting thread takes none."""
+        self._require_started()
         frames = block_frames(self._sample_rate)
         while True:
-            await asyncio.to_thread(self._gather, frames, POLL_S)
+            await asyncio.to_thread(self._reader.wait_for, frames, POLL_S)
             if (block := self._take(frames)) is not None:
                 if not len(block):
                     return
                 yield block
 
-    def _gather(self, frames: int, timeout_s: float) -> None:
-        """Move blocks from the callback's queue until `frames` are unread or the time is up."""
-        self._require_started()
-        deadline = time.monotonic() + timeout_s
-        with self._reading:
-            parts, missing = [self._unread], frames - len(self._unread)
-            try:
-                while missing > 0 and not self._drained:
-                    ended = self._closed or self._streams[0].has_failed()
-                    block = self._queue.get(0 if ended else max(0, deadline - time.monotonic()))
-                    if block is None and not ended:
-                        break
-                    self._drained = block is None
-                    clean = self._unread[:0] if block is None else block.clean[:, 0]
-                    if self._resampler is not None:
-                        clean = self._resampler.resample_chunk(clean, last=self._drained)
-                    parts.append(clean)
-                    missing -= len(clean)
-            finally:  # Ctrl-C must not lose what was gathered
-                self._unread = np.concatenate(parts)
+    async def _close_in_thread(self) -> None:
+        """Cancelling this stops the wait, and never the closing."""
+        await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, self.close))
+
+    def _has_ended(self) -> bool:
+        return self._closed or self._streams[0].has_failed()
 
     def _take(self, frames: int) -> Samples | None:
         """`frames` unread frames, or fewer if no more will come; None if more will."""
@@ -244,21 +242,18 @@ class LiveSession:
                 " (see stats.dropped_frames); read more often, or raise backlog_s",
                 stacklevel=3,
             )
-        if not self._reading.acquire(blocking=False):  # the event loop must not wait here
-            return None
-        try:
-            if len(self._unread) < frames and not self._drained:
-                return None
-            audio, self._unread = self._unread[:frames], self._unread[frames:]
-        finally:
-            self._reading.release()
-        if not len(audio):
+        audio = self._reader.take(frames)
+        if audio is not None and not len(audio):
             self._check()
         return audio
 
     def _require_started(self) -> None:
         if not self._streams:
             raise EchoError("this LiveSession has not started; use it in a `with` block")
+
+    def _raise_unmet_fault(self, leaving_with: type[BaseException] | None) -> None:
+        if leaving_with is None and not self._fault_raised:
+            self._check()
 
     def _check(self) -> None:
         for stream in self._streams:

@@ -1,6 +1,7 @@
 """A PortAudio stream whose faults reach the threads that use it."""
 
 import atexit
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -17,6 +18,9 @@ _MAX_CHECK_GAP_S = 0.5
 _CLOSE_S = 1.5  # closing takes a few blocks, or for ever if the server is frozen
 _LOAD_WINDOW_S = 1.0
 _START_RETRIES = 5
+# The output holds its latency and one block, a quarter more. After a longer pause it has run dry.
+_PAUSE_LATENCIES = 1.5
+_PAUSE_MARGIN_S = 0.05  # a sound server delivers in bursts, however short the buffer
 
 
 class Stream:
@@ -41,7 +45,8 @@ class Stream:
         # After a late callback ALSA restarts only the output, and a sound server keeps the input's
         # backlog. Each xrun would add its length to the echo's delay and the reader's, for good.
         self._restarts_on_xrun = len(ports) == 2 and ports[0].device.detail == "ALSA"
-        self._primed = self._restarting = self._closed = False
+        self._primed = self._restarting = self._ended = self._closed = False
+        self._called_at = 0.0
         self._requests: SimpleQueue[bool] = SimpleQueue()  # True to restart, False to close
         # A stream can end, and ask for a restart, before `start` has returned. PortAudio can hang
         # if two threads start and stop it at once.
@@ -65,6 +70,10 @@ class Stream:
             )
         except library.PortAudioError as error:
             raise self._refusal(error) from None
+        self._longest_pause_s = math.inf
+        if self._restarts_on_xrun:
+            latency_s = max(buffer_ms / 1000, self._stream.latency[1])
+            self._longest_pause_s = _PAUSE_LATENCIES * latency_s + _PAUSE_MARGIN_S
         self._keeper.start()
         atexit.register(self.close)  # a callback into an interpreter that is ending would crash
 
@@ -109,9 +118,12 @@ class Stream:
     def _callback(self, *arguments: Any) -> None:
         started = time.perf_counter()
         *blocks, frames, _time, status = arguments
-        if not status:  # the callbacks that fill the first buffer are flagged, and mean no loss
-            self._primed = True
-        elif self._primed:
+        # When the whole process was stopped, ALSA often recovers without flagging the xrun.
+        paused = started - self._called_at > self._longest_pause_s
+        self._called_at = started
+        if not self._primed:  # the callbacks that fill the first buffer are flagged, with no loss
+            self._primed = not status
+        elif status or paused:
             self.xruns += 1
             self._restarting = self._restarts_on_xrun
         if self._closed or self._restarting or not self._try_to_process(blocks):
@@ -141,6 +153,7 @@ class Stream:
         self._failed_starts = 0 if self._primed else self._failed_starts + 1
         if self._failed_starts <= _START_RETRIES:
             self.xruns += not self._restarting
+            self._ended = True
             self._requests.put(True)
         else:
             self._lose("stopped")
@@ -148,13 +161,15 @@ class Stream:
     def _keep(self) -> None:
         """Makes the calls that never return if the sound server is frozen."""
         while self._requests.get():
+            if not self._ended:  # a start that failed may have been reported twice
+                continue
             with self._starting:
                 self._stream.abort()
-            self._primed = self._restarting = False
+            self._primed = self._restarting = self._ended = False
             try:
                 self._stream.start()
-            except self._library.PortAudioError:
-                self._lose("stopped")
+            except self._library.PortAudioError:  # it has one second, which a pause can use up
+                self._finished()
         self._stream.close()
 
     def _lose(self, symptom: str) -> None:

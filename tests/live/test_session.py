@@ -6,10 +6,12 @@ import os
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
 import pytest
+from scipy.signal import correlate
 
 from echo_ddsaf import EchoCanceller, EchoError
 from echo_ddsaf.live import LiveSession
@@ -34,6 +36,58 @@ def server():
 @pytest.fixture
 def session(server):
     return LiveSession(buffer_ms=BUFFER_MS)
+
+
+class SlowDevice:
+    """Makes starting and closing a stream wait for `release`, and notes whether it came."""
+
+    def __init__(self, monkeypatch):
+        self.busy, self._free, self.released = threading.Event(), threading.Event(), {}
+        for name in "start", "close":
+            monkeypatch.setattr(Stream, name, self._slowed(name, getattr(Stream, name)))
+        self._for_good = False
+
+    def _slowed(self, name, method):
+        def slowed(stream):
+            self._free.clear()
+            self.busy.set()
+            self.released[name] = self._for_good or self._free.wait(5)
+            method(stream)
+
+        return slowed
+
+    def release(self):
+        self._free.set()
+
+    def release_after(self, seconds):
+        """For good, counted from when the device is first busy."""
+
+        def release():
+            self.busy.wait()
+            time.sleep(seconds)
+            self._for_good = True
+            self.release()
+
+        threading.Thread(target=release).start()
+
+
+@pytest.fixture
+def slow_device(monkeypatch):
+    return SlowDevice(monkeypatch)
+
+
+def pause_once(session, seconds):
+    """Hold up the next callback. The event is set when it goes on."""
+    source, over = session._duplex.source, threading.Event()
+
+    def late(frames):
+        session._duplex.source = source
+        time.sleep(seconds)
+        over.set()
+        return source(frames)
+
+    session._duplex.source = late
+    return over
 
 
 def speak_unevenly(session, speech, rate):
@@ -79,14 +133,8 @@ def test_after_an_xrun_the_echo_goes_again_and_the_delay_has_not_grown(server):
         with LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS) as session:
             session.play(speech, RATE)
             session.read(3 * RATE)
-            source, delay_ms = session._duplex.source, session.stats.delay_ms
-
-            def late_once(frames):
-                session._duplex.source = source
-                time.sleep(4 * BUFFER_MS / 1000)
-                return source(frames)
-
-            session._duplex.source = late_once
+            delay_ms = session.stats.delay_ms
+            pause_once(session, 4 * BUFFER_MS / 1000)
             session.read(2 * RATE)
             xruns = session.stats.xruns
             assert xruns > 0
@@ -97,6 +145,107 @@ def test_after_an_xrun_the_echo_goes_again_and_the_delay_has_not_grown(server):
     clean, growth_ms = harness.undisturbed(call)
     assert removed_db(speech[span(7, 9)], clean) >= 25
     assert growth_ms < BUFFER_MS
+
+
+def test_a_pause_that_alsa_does_not_flag_adds_no_delay(server, monkeypatch):
+    """After SIGSTOP the flag is missing about one time in five. Here it is always missing."""
+    callback = Stream._callback
+    monkeypatch.setattr(Stream, "_callback", lambda *given: callback(*given[:-1], False))
+    with LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS) as session:
+        session.play(0.1 * np.random.default_rng(0).standard_normal(30 * RATE), RATE)
+        harness.wait_until(lambda: session.stats.delay_ms, "the echo")
+        delay_ms, blocks = session.stats.delay_ms, []
+        pause_once(session, 1.4).wait()
+        session._duplex.listeners.append(blocks.append)
+        harness.wait_until(lambda: sum(len(block.mic) for block in blocks) > RATE, "a second")
+        assert session.stats.xruns > 0
+    far, mic, _ = (np.concatenate(signal)[:, 0] for signal in zip(*blocks, strict=True))
+    lag_ms = 1000 * (correlate(mic, far).argmax() - len(far) + 1) / RATE
+    assert lag_ms == pytest.approx(delay_ms, abs=BUFFER_MS)
+
+
+def test_a_restart_that_times_out_is_tried_again(session, monkeypatch):
+    """PortAudio gives a start one second, which a second pause can use up."""
+    library = portaudio()
+
+    def time_out_once(stream):
+        monkeypatch.undo()
+        raise library.PortAudioError("Wait timed out")
+
+    with session:
+        session.read(RATE // 10)
+        monkeypatch.setattr(library.Stream, "start", time_out_once)
+        pause_once(session, 4 * BUFFER_MS / 1000).wait()
+        assert len(session.read(RATE // 2, timeout=30)) == RATE // 2
+    assert library.Stream.start is not time_out_once
+
+
+def test_closing_from_another_thread_while_entering_leaves_nothing_running(session, slow_device):
+    interval_s = sys.getswitchinterval()
+    closer = threading.Thread(target=lambda: (slow_device.busy.wait(), session.close()))
+    closer.start()
+    slow_device.release_after(0.2)
+    with session:
+        closer.join()
+        assert session._streams[0]._stream.closed
+        assert sys.getswitchinterval() == interval_s
+
+
+def test_closing_from_a_signal_handler_while_entering_leaves_nothing_running(session, monkeypatch):
+    start = Stream.start
+    monkeypatch.setattr(Stream, "start", lambda stream: (session.close(), start(stream)))
+    with session:
+        assert session._streams[0]._stream.closed
+
+
+def test_the_event_loop_runs_while_the_stream_starts_and_stops(session, slow_device):
+    async def release_the_device():
+        while True:
+            slow_device.release()
+            await asyncio.sleep(0.01)
+
+    async def main():
+        helper = asyncio.create_task(release_the_device())
+        async with session:
+            pass
+        helper.cancel()
+
+    asyncio.run(main())
+    assert slow_device.released == {"start": True, "close": True}
+
+
+def test_cancelling_while_entering_leaves_nothing_running(session, slow_device):
+    async def main():
+        entering = asyncio.create_task(session.__aenter__())
+        await asyncio.to_thread(slow_device.busy.wait)
+        entering.cancel()
+        slow_device.release_after(0.1)
+        with pytest.raises(asyncio.CancelledError):
+            await entering
+        assert session._streams[0]._stream.closed
+
+    asyncio.run(main())
+
+
+def test_a_second_reader_gets_audio_and_its_timeout_while_the_first_waits(session):
+    blocks = []
+    session._duplex.listeners.append(blocks.append)
+
+    def time_out(times):
+        for _ in range(times):
+            time.sleep(0.002)  # lets the first reader go back to waiting
+            with pytest.raises(TimeoutError):
+                session.read(60 * RATE, timeout=0)
+
+    with session, ThreadPoolExecutor() as pool:
+        first = pool.submit(session.read, 600 * RATE)
+        try:
+            session.read(800)
+            pool.submit(time_out, 50).result(3)  # one wait for the first reader takes 0.1 s
+            assert len(pool.submit(session.read, 800, timeout=30).result(10)) == 800
+        finally:
+            session.close()
+    assert len(first.result()) + 2 * 800 == round(sum(len(block.clean) for block in blocks) / 3)
 
 
 def test_interrupt_silences_the_loudspeaker(server, session):
