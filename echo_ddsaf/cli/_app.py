@@ -1,13 +1,9 @@
-"""The entry point: lists the commands, and turns a user's fault into one line."""
+"""The list of commands."""
 
-import sys
-import warnings
 from typing import Annotated
 
 import typer
 
-from echo_ddsaf._errors import EchoError
-from echo_ddsaf.cli._common import tell
 from echo_ddsaf.cli.batch import batch
 from echo_ddsaf.cli.cancel import cancel
 from echo_ddsaf.cli.demo import demo
@@ -16,7 +12,12 @@ from echo_ddsaf.cli.live import live
 from echo_ddsaf.cli.paper import paper
 from echo_ddsaf.cli.simulate import simulate
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -43,13 +44,3 @@ app.command()(simulate)
 app.command()(live)
 app.command()(devices)
 app.command()(paper)
-
-
-def main() -> None:
-    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
-    app.pretty_exceptions_enable = False
-    try:
-        app(prog_name="echo-ddsaf")
-    except (EchoError, OSError) as error:
-        tell(f"error: {error}")
-        sys.exit(1)

@@ -70,11 +70,11 @@ def live(
 ) -> None:
     """Cancel the echo on a running microphone and loudspeaker."""
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
-    with stop_signals() as stop, quiet_libraries(), ExitStack() as stack:
-        from echo_ddsaf.cli._meter import describe, meter
-        from echo_ddsaf.live._run import Options, Run
-        from echo_ddsaf.live._virtual import MIC, SPEAKER
+    from echo_ddsaf.cli._meter import describe, meter
+    from echo_ddsaf.live._run import Options, Run
+    from echo_ddsaf.live._virtual import MIC, SPEAKER
 
+    with stop_signals() as stop, quiet_libraries(), ExitStack() as stack:
         options = Options(
             settings=settings,
             play=play,

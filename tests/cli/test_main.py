@@ -1,12 +1,18 @@
-"""Start-up: what is loaded, what is compiled, and what is said about it."""
+"""Start-up: what is loaded and compiled, what is said about it, and Ctrl-C meanwhile."""
 
+import io
 import os
 import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
+import pytest
+
+from echo_ddsaf.cli.main import main
+from echo_ddsaf.live._devices import Device
 from tests.offline.commands import run
 
 ROOT = Path(__file__).parents[2]
@@ -15,6 +21,35 @@ USE_A_FILTER = """
 import numpy as np
 from echo_ddsaf.filters import LMS
 LMS(4, mu=0.01).process(np.ones(8), np.ones(8))
+"""
+# Presses Ctrl-C as a module is imported, and treats the exception as some libraries do.
+CTRL_C_AT_IMPORT = """
+import runpy, signal, sys, time
+
+def raised():
+    signal.raise_signal(signal.SIGINT)
+
+def turned_into_an_import_error():
+    try:
+        raised()
+    except KeyboardInterrupt:
+        raise ImportError("the C extension failed to load") from None
+
+def swallowed():
+    type("Garbage", (), {"__del__": lambda _: raised()})()
+    for _ in range(1000):
+        time.sleep(0.01)
+    sys.exit("Ctrl-C was lost")
+
+class Finder:
+    def find_spec(self, name, *_):
+        if name == module:
+            globals()[how]()
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+_, module, how, *sys.argv[1:] = sys.argv
+sys.meta_path.insert(0, Finder())
+runpy.run_module("echo_ddsaf", run_name="__main__")
 """
 
 
@@ -66,3 +101,35 @@ def test_it_runs_with_no_folder_to_cache_in(tmp_path):
     blocked.touch()
     assert "Compiling" in messages_of(USE_A_FILTER, tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize("how", ["raised", "turned_into_an_import_error", "swallowed"])
+@pytest.mark.parametrize(
+    ("module", "command"), [("typer", "--help"), ("numpy", "paper -o ."), ("numpy", "live")]
+)
+def test_ctrl_c_during_the_imports_ends_it_in_silence(module, command, how, tmp_path):
+    program = sys.executable, "-c", CTRL_C_AT_IMPORT, module, how, *command.split()
+    result = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, result.stderr.strip()) == (130, "")
+
+
+def test_a_32_bit_python_is_refused_in_one_line(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["echo-ddsaf", "devices"])
+    monkeypatch.setattr("echo_ddsaf._platform.sys", SimpleNamespace(maxsize=2**31 - 1))
+    with pytest.raises(SystemExit, match=r"^1$"):
+        main()
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "needs a 64-bit Python" in line
+
+
+def test_a_name_outside_the_pipes_encoding_is_escaped(monkeypatch):
+    """Windows gives a pipe the ANSI code page."""
+    pipe = io.TextIOWrapper(io.BytesIO(), "cp1252", "surrogateescape", write_through=True)
+    microphone = Device(0, "é麦", "MME", "input", 1, 48_000, True)
+    monkeypatch.setattr("echo_ddsaf.cli.devices.list_devices", lambda _: [microphone])
+    monkeypatch.setattr("echo_ddsaf.cli.devices.server_devices", lambda _: [])
+    monkeypatch.setattr(sys, "stdout", pipe)
+    monkeypatch.setattr(sys, "argv", ["echo-ddsaf", "devices"])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main()
+    assert "0: é\\u9ea6 (MME)" in pipe.buffer.getvalue().decode("cp1252")
