@@ -6,7 +6,7 @@ from dataclasses import asdict
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.cli._common import JsonOption, print_json
 from echo_ddsaf.live._devices import DIRECTIONS, list_devices, missing_device
-from echo_ddsaf.live._pulse import server_devices
+from echo_ddsaf.live._virtual import server_devices
 
 _TITLES = {"devices": "{}", "server_devices": "{} of the sound server, for --virtual"}
 

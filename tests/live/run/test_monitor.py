@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from echo_ddsaf.live._duplex import Block
-from echo_ddsaf.live._monitor import Monitor
+from echo_ddsaf.live._run._monitor import Monitor
 
 NOISE = np.random.default_rng(0).standard_normal((1600, 1)).astype(np.float32)
 

@@ -1,4 +1,4 @@
-"""`echo-ddsaf live`."""
+"""The flags of `live`, and its loop."""
 
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -18,7 +18,7 @@ from echo_ddsaf.cli._common import (
     settings_from,
     tell,
 )
-from echo_ddsaf.cli._process import quiet_libraries, stop_signals
+from echo_ddsaf.cli.live._process import quiet_libraries, stop_signals
 from echo_ddsaf.live._limits import DEFAULT_BUFFER_MS, DEFAULT_RATE_HZ
 
 
@@ -70,7 +70,7 @@ def live(
 ) -> None:
     """Cancel the echo on a running microphone and loudspeaker."""
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
-    from echo_ddsaf.cli._meter import describe, meter
+    from echo_ddsaf.cli.live._meter import describe, meter
     from echo_ddsaf.live._run import Options, Run
     from echo_ddsaf.live._virtual import MIC, SPEAKER
 

@@ -16,11 +16,11 @@ from echo_ddsaf._errors import EchoError, SettingError
 from echo_ddsaf._settings import MAX_FAR_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, Settings, check_range
 from echo_ddsaf.live._devices import Device, Port, find_device, negotiate
 from echo_ddsaf.live._duplex import POLL_S, Duplex, LiveStats
-from echo_ddsaf.live._elastic import ElasticQueue
 from echo_ddsaf.live._limits import DEFAULT_RATE_HZ, MAX_BUFFER_MS, MIN_BUFFER_MS
-from echo_ddsaf.live._monitor import Monitor
 from echo_ddsaf.live._playback import Playback
-from echo_ddsaf.live._recorder import Recorder, plan_tracks
+from echo_ddsaf.live._run._elastic import ElasticQueue
+from echo_ddsaf.live._run._monitor import Monitor
+from echo_ddsaf.live._run._recorder import Recorder, plan_tracks
 from echo_ddsaf.live._samples import Samples, fill_device, remix
 from echo_ddsaf.live._stream import Stream
 from echo_ddsaf.live._virtual import VirtualDevices, pulse_device

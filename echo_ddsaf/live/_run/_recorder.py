@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 from echo_ddsaf._audio_files import check_output, same_file
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.live._duplex import POLL_S, Block, BlockQueue, Duplex
+from echo_ddsaf.live._run._wav import GrowingWav
 from echo_ddsaf.live._samples import Samples
-from echo_ddsaf.live._wav import GrowingWav
 
 _BACKLOG_S = 60.0  # outlasts a disk that has to spin up, in about 50 MB
 

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from echo_ddsaf.cli._common import tell
 from echo_ddsaf.live._duplex import LiveStats
-from echo_ddsaf.live._monitor import HINTS, Levels
+from echo_ddsaf.live._run import HINTS, Levels
 
 Show = Callable[[float, Levels, LiveStats, list[str]], None]
 

@@ -4,8 +4,8 @@ from contextlib import closing
 import numpy as np
 import soundfile
 
-from echo_ddsaf.live import _wav
-from echo_ddsaf.live._wav import GrowingWav
+from echo_ddsaf.live._run import _wav
+from echo_ddsaf.live._run._wav import GrowingWav
 
 SAMPLES = np.random.default_rng(0).uniform(-2, 2, (300, 2)).astype(np.float32)
 

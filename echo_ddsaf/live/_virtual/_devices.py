@@ -16,7 +16,7 @@ from typing import Self
 
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.live._devices import Device, Direction, choose, list_devices
-from echo_ddsaf.live._pulse import KINDS, pactl, server_devices, server_info
+from echo_ddsaf.live._virtual._pulse import KINDS, pactl, server_devices, server_info
 
 _PREFIX = "echo_ddsaf_"
 SPEAKER = f"{_PREFIX}speaker"
