@@ -1,0 +1,1 @@
+"""Voice agents in real frameworks, with a simulated client and room in place of the network."""
