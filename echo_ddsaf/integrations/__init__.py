@@ -1,0 +1,1 @@
+"""Adapters for voice-agent frameworks: the modules `pipecat` and `livekit`, each with its extra."""
