@@ -75,6 +75,7 @@ class Duplex:
     ) -> None:
         self.rate = rate
         self.far_channels = min(far_channels, speaker.channels, MAX_FAR_CHANNELS)
+        self.lookahead_frames = round(settings.lookahead_ms * rate / 1000)
         self.listeners: list[Callable[[Block], None]] = []
         self.canceller = EchoCanceller(rate, **asdict(settings))
         self.canceller.process(  # allocates now, so that the first callback need not

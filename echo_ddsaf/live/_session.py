@@ -63,8 +63,8 @@ class LiveSession:
         The devices' buffer. More survives longer hiccups, and delays what is played.
     backlog_s
         How much unread audio is kept. Beyond it the oldest is lost, counted and warned of.
-    engine, suppress, tail_ms, max_delay_ms
-        As for `EchoCanceller`.
+    engine, suppress, tail_ms, max_delay_ms, lookahead_ms
+        As for `EchoCanceller`. What is read comes `lookahead_ms` later.
     """
 
     def __init__(
@@ -81,13 +81,14 @@ class LiveSession:
         suppress: bool | None = None,
         tail_ms: float | None = None,
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
+        lookahead_ms: float = 0.0,
     ) -> None:
         check_range("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         check_range("device_rate", device_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         check_range("output_channels", output_channels, 1, MAX_FAR_CHANNELS)
         check_range("buffer_ms", buffer_ms, MIN_BUFFER_MS, MAX_BUFFER_MS)
         check_range("backlog_s", backlog_s, MAX_BUFFER_MS / 1000, _MAX_BACKLOG_S)
-        settings = Settings(engine, suppress, tail_ms, max_delay_ms)
+        settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms)
         wanted = [
             Port(find_device(input_device, "input"), 1),
             Port(find_device(output_device, "output"), int(output_channels)),

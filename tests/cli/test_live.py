@@ -11,7 +11,10 @@ import pytest
 import soundfile
 import soxr
 
+from echo_ddsaf.cli.live._meter import meter
 from echo_ddsaf.cli.main import main
+from echo_ddsaf.live import LiveStats
+from echo_ddsaf.live._run import Levels
 from tests.live import harness
 from tests.live.harness import CALL_S, Command, Tap, live
 from tests.live.sound_server import ODD_NAME, wait_until
@@ -180,16 +183,16 @@ def test_the_meter_on_a_terminal_and_ctrl_c(server, tmp_path):
     command = live(server, *arguments, stderr=terminal)
     os.close(terminal)
     shown = b""
-    while b"the microphone is silent" not in shown:
+    while b"the microphone is silent" not in shown or b"nothing is being played" not in shown:
         shown += os.read(screen, 4096)
     command.process.send_signal(signal.SIGINT)
     with suppress(OSError), os.fdopen(screen, "rb", 0) as rest:
         while more := rest.read(4096):
             shown += more
     result = command.result()
-    assert result["problems"] == ["silent_reference", "silent_microphone"]
+    assert sorted(result["problems"]) == ["silent_microphone", "silent_reference"]
     assert recorded_s(tmp_path / "out.wav") == pytest.approx(result["duration_s"])
-    for text in ODD_NAME, "nothing is being played", "clean ", "\x1b[?25h", "Stopped after":
+    for text in ODD_NAME, "clean ", "\x1b[?25h", "Stopped after":
         assert text.encode() in shown
 
 
@@ -201,13 +204,23 @@ def test_a_wrong_device_lists_the_choices_and_spares_the_file(server, far):
     assert far.read_bytes() == before
 
 
-def test_duration_ends_a_run_of_a_stereo_file_at_another_rate(server, tmp_path):
+def test_duration_ends_a_run_of_a_stereo_file_at_another_rate_with_lookahead(server, tmp_path):
     stereo = np.stack([far_speech(30, 22_050, talker) for talker in (1, 2)], axis=1) / 2
     soundfile.write(tmp_path / "two.flac", stereo, 22_050)
-    flags = "--play", tmp_path / "two.flac", "--rate", RATE, "--duration", 1, "--dump", tmp_path
-    assert live(server, *flags).result()["duration_s"] == 1
-    played = soundfile.read(tmp_path / "far.wav")[0]
+    flags = "--play", tmp_path / "two.flac", "--rate", RATE, "--duration", 1, "--lookahead-ms", 250
+    files = "--dump", tmp_path, "-o", tmp_path / "out.wav"
+    assert live(server, *flags, *files).result()["duration_s"] == 1
+    assert (recorded_s(tmp_path / "out.wav"), recorded_s(tmp_path / "far.wav")) == (1, 1.25)
+    played = soundfile.read(tmp_path / "far.wav", RATE)[0]
     np.testing.assert_allclose(played, soxr.resample(stereo, 22_050, RATE)[:RATE], atol=1e-3)
+
+
+def test_the_plain_meter_warns_once_of_each_problem_whatever_its_figures(capsys):
+    stats = LiveStats(xruns=0, dropped_frames=0, callback_load=0)
+    with meter() as show:
+        for problems in {"a": "60 ms late"}, {}, {"a": "61 ms late", "b": "silent"}:
+            show(0, Levels(0, 0, 0), stats, problems)
+    assert capsys.readouterr().err == "warning: 60 ms late\nwarning: silent\n"
 
 
 @pytest.mark.parametrize(
@@ -223,6 +236,7 @@ def test_duration_ends_a_run_of_a_stereo_file_at_another_rate(server, tmp_path):
         ("--duration nan", "--duration is nan"),
         ("--rate 100", "--rate is 100"),
         ("--buffer-ms 1", "--buffer-ms is 1"),
+        ("--lookahead-ms 501", "--lookahead-ms is 501"),
         ("--virtual --play speech.wav", "--play cannot go with"),
         ("--virtual --far-device 1", "makes its own devices"),
     ],

@@ -19,6 +19,7 @@ BUFFER_MS = 200  # a busy CI machine starves a process for longer than the defau
 TALKER_STARTS_S = 6.5
 TALKER_S = 2.5
 CALL_S = 10.5
+ROOM_NOISE_DB = -65
 ATTEMPTS = 3
 HOP = 128
 
@@ -123,6 +124,17 @@ def live(server, *arguments, **options):
 def report(**figures):
     """Shown by `pytest -rP`."""
     sys.stdout.write(", ".join(f"{name} {value:.1f}" for name, value in figures.items()) + "\n")
+
+
+@contextmanager
+def room_noise(server):
+    """Over digital silence, the echo removed varies by 10 dB with the timing of a run."""
+    noise = np.random.default_rng(0).standard_normal(60 * RATE, np.float32)
+    player = server.play(10 ** (ROOM_NOISE_DB / 20) * noise, RATE)
+    try:
+        yield
+    finally:
+        player.kill()
 
 
 def talker():

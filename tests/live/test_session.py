@@ -248,6 +248,17 @@ def test_a_second_reader_gets_audio_and_its_timeout_while_the_first_waits(sessio
     assert len(first.result()) + 2 * 800 == round(sum(len(block.clean) for block in blocks) / 3)
 
 
+def test_lookahead_delays_what_is_read(server):
+    session, blocks = LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS, lookahead_ms=300), []
+    session._duplex.listeners.append(blocks.append)
+    with harness.room_noise(server), session:
+        harness.wait_until(lambda: any(block.mic.any() for block in blocks), "the noise")
+        heard = session.read(session._duplex.frames + RATE // 2)
+    mic = np.concatenate([block.mic[:, 0] for block in blocks])
+    lag = correlate(heard, mic).argmax() - len(mic) + 1
+    assert lag == 0.3 * RATE + EchoCanceller(RATE).latency_samples
+
+
 def test_interrupt_silences_the_loudspeaker(server, session):
     with session:
         tap = Tap(server, "room.monitor")
@@ -386,8 +397,17 @@ def test_use_outside_the_with_block_is_explained(session):
 
 
 @pytest.mark.parametrize(
-    "name", ["sample_rate", "device_rate", "output_channels", "buffer_ms", "backlog_s", "tail_ms"]
+    "name",
+    [
+        "sample_rate",
+        "device_rate",
+        "output_channels",
+        "buffer_ms",
+        "backlog_s",
+        "tail_ms",
+        "lookahead_ms",
+    ],
 )
 def test_a_bad_setting_is_named_before_any_device_is_touched(name):
-    with pytest.raises(ValueError, match=f"^{name} is 0"):
-        LiveSession(**{name: 0})
+    with pytest.raises(ValueError, match=f"^{name} is -1"):
+        LiveSession(**{name: -1})

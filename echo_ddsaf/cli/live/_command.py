@@ -1,13 +1,13 @@
 """The flags of `live`, and its loop."""
 
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
+from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_LOOKAHEAD_MS, check_range
 from echo_ddsaf.cli._common import (
     EngineOption,
     JsonOption,
@@ -65,11 +65,16 @@ def live(
     engine: EngineOption = "subband",
     tail_ms: TailOption = None,
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
+    lookahead_ms: Annotated[
+        float, typer.Option(help="Delay the microphone, for a far end that comes after its echo.")
+    ] = 0.0,
     no_suppress: NoSuppressOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Cancel the echo on a running microphone and loudspeaker."""
+    check_range("--lookahead-ms", lookahead_ms, 0, MAX_LOOKAHEAD_MS)
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
+    settings = replace(settings, lookahead_ms=lookahead_ms)
     from echo_ddsaf.cli.live._meter import describe, meter
     from echo_ddsaf.live._run import Options, Run
     from echo_ddsaf.live._virtual import MIC, SPEAKER
@@ -98,10 +103,9 @@ def live(
         problems: list[str] = []
         with meter() as show:
             while run.step() and not stop.asked:
-                stats = run.stats
-                current = run.monitor.problems(stats.delay_ms)
+                current = run.monitor.problems
                 problems += [name for name in current if name not in problems]
-                show(run.elapsed_s, run.monitor.levels, stats, current)
+                show(run.elapsed_s, run.monitor.levels, run.stats, current)
     tell(f"Stopped after {run.elapsed_s:.1f} s: {describe(run.last_stats)}")
     if as_json:
         totals = {"duration_s": run.elapsed_s, "sample_rate": run.rate, "problems": problems}

@@ -10,9 +10,9 @@ from rich.text import Text
 
 from echo_ddsaf.cli._common import tell
 from echo_ddsaf.live._duplex import LiveStats
-from echo_ddsaf.live._run import HINTS, Levels
+from echo_ddsaf.live._run import Levels
 
-Show = Callable[[float, Levels, LiveStats, list[str]], None]
+Show = Callable[[float, Levels, LiveStats, dict[str, str]], None]
 
 _LINE_EVERY_S = 2.0
 _BAR_CELLS = 30
@@ -39,14 +39,14 @@ def meter() -> Iterator[Show]:
         yield lambda *state: live.update(_panel(*state), refresh=True)
 
 
-def _panel(elapsed_s: float, levels: Levels, stats: LiveStats, problems: list[str]) -> Group:
+def _panel(elapsed_s: float, levels: Levels, stats: LiveStats, problems: dict[str, str]) -> Group:
     lines = []
     for label, level_db in zip(_LABELS, levels, strict=True):
         lit = round(_BAR_CELLS * min(1, max(0, 1 + level_db / _BAR_RANGE_DB)))
         bar = ("#" * lit, "green"), ("." * (_BAR_CELLS - lit), "dim")
         lines.append(Text.assemble(f"{label:<6}", *bar, f" {level_db:4.0f} dBFS"))
     lines.append(Text(f"{elapsed_s:.0f} s: {describe(stats)}"))
-    return Group(*lines, *(Text(HINTS[name], "yellow") for name in problems))
+    return Group(*lines, *(Text(message, "yellow") for message in problems.values()))
 
 
 class _Lines:
@@ -55,13 +55,13 @@ class _Lines:
         self._told: set[str] = set()
 
     def __call__(
-        self, elapsed_s: float, levels: Levels, stats: LiveStats, problems: list[str]
+        self, elapsed_s: float, levels: Levels, stats: LiveStats, problems: dict[str, str]
     ) -> None:
         if elapsed_s >= self._next_s:
             self._next_s = (elapsed_s // _LINE_EVERY_S + 1) * _LINE_EVERY_S
             heard = ", ".join(f"{name} {db:.0f}" for name, db in zip(_LABELS, levels, strict=True))
             tell(f"{elapsed_s:.0f} s: {heard} dBFS; {describe(stats)}")
-        for name in problems:
+        for name, message in problems.items():
             if name not in self._told:
                 self._told.add(name)
-                tell(f"warning: {HINTS[name]}")
+                tell(f"warning: {message}")

@@ -1,6 +1,6 @@
 """What the `live` command runs: streams between devices, a file to play, levels and recordings."""
 
-from echo_ddsaf.live._run._monitor import HINTS, Levels
+from echo_ddsaf.live._run._monitor import Levels
 from echo_ddsaf.live._run._run import Options, Run
 
-__all__ = ["HINTS", "Levels", "Options", "Run"]
+__all__ = ["Levels", "Options", "Run"]

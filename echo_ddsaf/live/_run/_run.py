@@ -118,7 +118,7 @@ class Run:
     def step(self) -> bool:
         """Wait a moment, keep the run going and raise its faults. False once it has ended."""
         time.sleep(POLL_S)
-        self.monitor.update()
+        self.monitor.update(self.stats)
         for chore in self._chores:
             chore()
         return self._duplex.frames < self._duplex.end_frame
@@ -161,7 +161,7 @@ class Run:
         self._duplex = Duplex(taken[0], taken[1], rate, far_channels, self._options.settings)
         if self._options.duration_s is not None:
             self._duplex.end_frame = max(1, round(self._options.duration_s * rate))
-        self.monitor = Monitor(rate)
+        self.monitor = Monitor(rate, self._options.settings.lookahead_ms)
         return ports
 
     def _open_streams(self, ports: dict[str, Port], stack: ExitStack) -> None:
