@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._errors import SettingError
-from echo_ddsaf.canceller._lanes import Floats
+from echo_ddsaf._kernels import Floats
 
 FLOAT32 = np.dtype(np.float32)
 _INT16_SCALE = np.float32(32768)

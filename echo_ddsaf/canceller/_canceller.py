@@ -1,14 +1,16 @@
 """The one object that cancels echo."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._errors import SettingError
+from echo_ddsaf._kernels import bind, restore, snapshot, source_version
 from echo_ddsaf._settings import (
     DEFAULT_MAX_DELAY_MS,
     MAX_FAR_CHANNELS,
@@ -19,15 +21,16 @@ from echo_ddsaf._settings import (
     Settings,
     check_range,
 )
-from echo_ddsaf.canceller import _fullband, _fullband_stream, _subband, _subband_stream
-from echo_ddsaf.canceller._alignment import inherit
+from echo_ddsaf.canceller import _fullband_loop, _subband_loop
+from echo_ddsaf.canceller._alignment import delayed, inherit
 from echo_ddsaf.canceller._blocks import FLOAT32, channels_of, from_floats, to_floats
-from echo_ddsaf.canceller._compile import INPUT, OUTPUT, bind
+from echo_ddsaf.canceller._engines import fullband_response, subband_response
+from echo_ddsaf.canceller._fullband_loop import FullbandStream
 from echo_ddsaf.canceller._layout import make_layout
-from echo_ddsaf.canceller._noise_floor import start_from
-from echo_ddsaf.canceller._reference import delayed
-from echo_ddsaf.canceller._stats import Stats, read_stats
-from echo_ddsaf.canceller._subband_stream import SubbandStream
+from echo_ddsaf.canceller._meter import read_stats
+from echo_ddsaf.canceller._stats import Stats
+from echo_ddsaf.canceller._subband_loop import SubbandStream
+from echo_ddsaf.canceller._suppressor import start_from
 
 
 class EchoCanceller:
@@ -63,8 +66,10 @@ class EchoCanceller:
     """
 
     _channels: tuple[int, int] | None  # microphones and loudspeakers, from the first block on
+    _frame_shape: tuple[int, ...]  # of the last block, like the next
+    _dtype: np.dtype[Any]
     _is_plain: bool  # the last block was mono, flat float32
-    _stream: SubbandStream | _fullband_stream.FullbandStream
+    _stream: SubbandStream | FullbandStream
 
     def __init__(
         self,
@@ -166,7 +171,7 @@ class EchoCanceller:
 
     def reset(self) -> None:
         """Forget everything, the channel counts too. This allocates: keep it out of a callback."""
-        self._channels = None
+        self._channels, self._frame_shape, self._dtype = None, (), FLOAT32
         self._is_plain = False
         self._open(1, 1)
 
@@ -174,26 +179,46 @@ class EchoCanceller:
         """The learned impulse response, (microphones, loudspeakers, samples), delay included."""
         stream = self._stream
         if isinstance(stream, SubbandStream):
-            response = _subband_stream.response(stream)
+            response = subband_response(stream.engine)
         else:
-            response = _fullband_stream.response(stream)
-        return delayed(response, float(stream.alignment.now["position"]))
+            response = fullband_response(stream.engine)
+        return delayed(response, float(stream.alignment.state["position"]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For `copy` and `pickle`: the state's values, since the compiled call holds addresses."""
+        return {
+            "settings": {"sample_rate": self._rate_hz, **asdict(self._settings)},
+            "block": (self._channels, self._frame_shape, self._dtype),
+            "version": source_version(),
+            "stream": snapshot(self._stream),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        settings = dict(state["settings"])
+        self._rate_hz, self._settings = settings.pop("sample_rate"), Settings(**settings)
+        self._channels, self._frame_shape, self._dtype = state["block"]
+        self._is_plain = False
+        self._open(*(self._channels or (1, 1)))
+        if state["version"] == source_version():
+            restore(self._stream, state["stream"])
+        else:
+            warnings.warn(
+                "this canceller was pickled by another version of echo-ddsaf; "
+                "it keeps its settings and learns the echo again",
+                stacklevel=2,
+            )
 
     def _open(self, mics: int, speakers: int) -> None:
         settings = self._settings
-        is_subband = settings.engine == "subband"
-        tail_ms = settings.tail_ms or (_subband if is_subband else _fullband).DEFAULT_TAIL_MS
-        layout = make_layout(
-            self._rate_hz, float(tail_ms), float(settings.max_delay_ms), mics, speakers
-        )._replace(lookahead_samples=round(settings.lookahead_ms * self._rate_hz / 1000))
-        run: object
-        if is_subband:
+        layout = make_layout(self._rate_hz, settings, mics, speakers)
+        run: Callable[..., None]
+        if settings.engine == "subband":
             suppress = settings.suppress is None or bool(settings.suppress)
-            self._stream, run = _subband_stream.make_stream(layout, suppress), _subband_stream.run
+            self._stream, run = _subband_loop.make_stream(layout, suppress), _subband_loop.run
         else:
             is_paper = settings.engine == "paper"
-            self._stream, run = _fullband_stream.make_stream(layout, is_paper), _fullband_stream.run
-        self._run = bind(run, self._stream, INPUT, INPUT, OUTPUT)
+            self._stream, run = _fullband_loop.make_stream(layout, is_paper), _fullband_loop.run
+        self._run = bind(run, self._stream, np.float32, np.float32, np.float32)
 
     @contextmanager
     def _rewound(self) -> Iterator[None]:
@@ -204,10 +229,9 @@ class EchoCanceller:
         old = self._stream
         self._open(old.engine.layout.mics, old.engine.layout.speakers)
         new = self._stream
-        if old.alignment.now["found"]:
-            new.engine.taps.values[...] = old.engine.taps.values
-            new.engine.taps.saved[...] = old.engine.taps.saved
-            inherit(new.alignment, old.alignment, int(old.history.now["samples"]))
+        if old.alignment.status["found"]:
+            new.engine.taps.values.array[...] = old.engine.taps.values.array
+            inherit(new.alignment, old.alignment, int(old.history.state["samples"]))
         yield
         if isinstance(old, SubbandStream) and isinstance(new, SubbandStream):
             start_from(new.suppressor.noise, old.suppressor.noise)

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from echo_ddsaf.canceller._lanes import WIDTH, padded
+from echo_ddsaf._kernels import WIDTH, padded
+from echo_ddsaf._settings import Settings
 
 # The frame is the subband engine's latency. Fixing it in time gives 50 Hz bands at every rate.
 FRAME_MS = 20
@@ -11,32 +12,36 @@ HOPS_PER_FRAME = 5
 # Every stage decides once a hop. Time constants are counted in hops of this nominal length.
 HOP_MS = FRAME_MS // HOPS_PER_FRAME
 BINS_TO_8_KHZ = 8 * FRAME_MS
+# Admits floats on the int16 scale. Anything larger is garbage, and counts as infinite.
+MAX_SAMPLE = 65536.0
+# 160 ms covers a small room. The other engines' cost grows with the square of the rate too.
+DEFAULT_TAIL_MS = {"subband": 160.0, "fullband": 112.0, "paper": 112.0}
 
 
 class Layout(NamedTuple):
     rate_hz: int
     frame_samples: int
     hop_samples: int
-    bins: int  # frame_samples / 2, rounded up to whole lanes
+    groups: int  # of 16 bins, which together hold the frame_samples / 2 bins of a spectrum
     tail_hops: int
     max_delay_samples: int
     mics: int
     speakers: int
-    lookahead_samples: int = 0
+    lookahead_samples: int
 
 
-def make_layout(
-    rate_hz: int, tail_ms: float, max_delay_ms: float, mics: int, speakers: int
-) -> Layout:
+def make_layout(rate_hz: int, settings: Settings, mics: int, speakers: int) -> Layout:
+    tail_ms = float(settings.tail_ms or DEFAULT_TAIL_MS[settings.engine])
     frame_samples = rate_hz * FRAME_MS // 1000 // WIDTH * WIDTH
     hop_samples = frame_samples // HOPS_PER_FRAME
     return Layout(
         rate_hz=rate_hz,
         frame_samples=frame_samples,
         hop_samples=hop_samples,
-        bins=padded(frame_samples // 2),
+        groups=padded(frame_samples // 2) // WIDTH,
         tail_hops=round(tail_ms * rate_hz / 1000 / hop_samples),
-        max_delay_samples=round(max_delay_ms * rate_hz / 1000),
+        max_delay_samples=round(float(settings.max_delay_ms) * rate_hz / 1000),
         mics=mics,
         speakers=speakers,
+        lookahead_samples=round(float(settings.lookahead_ms) * rate_hz / 1000),
     )

@@ -1,13 +1,22 @@
 """LMS, RZA-LMS and DD-SAF: one recursion, with more of its terms switched on in each."""
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from echo_ddsaf._errors import EchoError, SettingError
+from echo_ddsaf._kernels import bind
 from echo_ddsaf.filters._checks import as_signal, check_count, check_number
 from echo_ddsaf.filters._kernels import Vector, adapt
 
 _NOTHING = np.empty(0)
+
+
+@cache
+def _compiled_adapt() -> Callable[..., int]:
+    return bind(adapt, None, *[np.float64] * 6, int, *[np.float64] * 3)
 
 
 class DivergenceError(EchoError, ArithmeticError):
@@ -74,7 +83,7 @@ class _Filter:
     def _learning_curve(self, x: ArrayLike, d: ArrayLike, system: Vector) -> Vector:
         """Like `process`, but return `|system - weights|^2` after each sample."""
         self._check_system(system)
-        return self._run(x, d, system[::-1].copy())[1]
+        return self._run(x, d, np.array(system[::-1], np.float64))[1]
 
     def _check_system(self, system: Vector) -> None:
         if system.shape != (self._taps,):
@@ -87,13 +96,18 @@ class _Filter:
         padded = np.concatenate((self._history, x))
         error = np.empty(d.size)
         deviation = np.empty(d.size) if system.size else _NOTHING
-        done = adapt(
+        # An unpickled filter's state may lie in a buffer that it must not write to.
+        self._w, self._q, self._scale = (
+            np.require(state, np.float64, ("C", "A", "W"))
+            for state in (self._w, self._q, self._scale)
+        )
+        done = _compiled_adapt()(
             self._w,
             self._q,
             self._scale,
             padded,
             d,
-            self._parameters,
+            np.array(self._parameters),
             min(self._warmup - self._samples, d.size),
             system,
             error,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from echo_ddsaf._jit import cached_kernel
+from echo_ddsaf._kernels import kernel, kernel_with
 
 Vector = NDArray[np.float64]
 
@@ -17,7 +17,7 @@ MEMORY_FLOOR = 1e-30
 DIVERGENCE_RATIO = 1e4
 
 # Sums may be reordered so that they vectorise. Full fastmath would also assume away NaN.
-_sum_kernel = cached_kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+_sum_kernel = kernel_with(fastmath=("reassoc", "contract"))
 
 
 @_sum_kernel
@@ -36,7 +36,7 @@ def _squared_distance(a: Vector, b: Vector) -> float:
     return total
 
 
-@cached_kernel(fastmath={"contract"}, _nrt=False)
+@kernel_with(fastmath=("contract",))
 def ddsaf_step(
     w: Vector,
     q: Vector,
@@ -68,14 +68,14 @@ def ddsaf_step(
     return e
 
 
-@cached_kernel(_nrt=False)
+@kernel
 def adapt(
     w: Vector,
     q: Vector,
     scale: Vector,
     x: Vector,
     d: Vector,
-    parameters: tuple[float, float, float, float, float],
+    parameters: Vector,
     warmup_left: int,
     system: Vector,
     error: Vector,
@@ -88,7 +88,8 @@ def adapt(
     the signals so far explain. Unless `deviation` is empty it takes `|system - w|^2` after each
     update.
     """
-    mu, rho, beta_w, beta_q, gamma = parameters
+    mu, rho, gamma = parameters[0], parameters[1], parameters[4]
+    beta_w, beta_q = parameters[2], parameters[3]
     taps = w.size
     for n in range(d.size):
         window = x[n : n + taps]

@@ -1,0 +1,83 @@
+"""The last seconds of both inputs, cleaned and high-passed. Every other stage reads from here."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echo_ddsaf._kernels import Floats, Record, kernel, record, zeros
+from echo_ddsaf.canceller._layout import MAX_SAMPLE, Layout
+
+# DC and rumble can be stronger than the echo. This corner costs a voice 0.4 dB at 100 Hz.
+HIGH_PASS_HZ = 55.0
+# The longest stretch of past audio that a filter learns from again.
+REPLAY_HOPS = 200
+# The longest single read, with room to spare: the delay search's frame of 8 hops.
+_READ_HOPS = 10
+
+
+class History(NamedTuple):
+    """Rings (channels, size + guard). The guard repeats their start, so that no read wraps."""
+
+    size: int
+    mic_delay_samples: int
+    mic: Floats
+    far: Floats
+    high_pass: NDArray[np.float64]  # b0, a1, a2
+    mic_filter: NDArray[np.float64]
+    far_filter: NDArray[np.float64]
+    state: Record
+
+
+def make_history(layout: Layout) -> History:
+    hop = layout.hop_samples
+    hops = layout.max_delay_samples // hop + 2 * layout.tail_hops + REPLAY_HOPS + 4 * _READ_HOPS
+    hops += layout.lookahead_samples // hop
+    # Second-order Butterworth, by the bilinear transform.
+    k = math.tan(math.pi * HIGH_PASS_HZ / layout.rate_hz)
+    b0 = 1 / (1 + math.sqrt(2) * k + k * k)
+    return History(
+        size=hops * hop,
+        mic_delay_samples=layout.lookahead_samples,
+        mic=zeros(layout.mics, (hops + _READ_HOPS) * hop),
+        far=zeros(layout.speakers, (hops + _READ_HOPS) * hop),
+        high_pass=b0 * np.array([1, 2 * (k * k - 1), 1 - math.sqrt(2) * k + k * k]),
+        mic_filter=np.zeros((layout.mics, 2)),
+        far_filter=np.zeros((layout.speakers, 2)),
+        state=record(samples=0, nonfinite_samples=0),
+    )
+
+
+@kernel
+def append(h: History, mic: Floats, far: Floats, first: int, frames: int) -> None:
+    """Take `frames` interleaved frames from `first` on. They must lie within one hop."""
+    b0, a1, a2 = h.high_pass[0], h.high_pass[1], h.high_pass[2]
+    for source, ring, state, late in (
+        (mic, h.mic, h.mic_filter, h.mic_delay_samples),
+        (far, h.far, h.far_filter, np.int64(0)),
+    ):
+        at = (h.state.samples + late) % h.size
+        channels = len(ring)
+        for channel in range(channels):
+            z1, z2 = state[channel, 0], state[channel, 1]
+            for n in range(frames):
+                x = np.float64(source[(first + n) * channels + channel])
+                if not abs(x) <= MAX_SAMPLE:
+                    h.state.nonfinite_samples += 1
+                    x = np.float64(0)
+                y = b0 * x + z1
+                z1, z2 = (z2 - 2 * b0 * x) - a1 * y, b0 * x - a2 * y
+                ring[channel, at + n] = y
+            state[channel, 0], state[channel, 1] = z1, z2
+            for n in range(at, min(at + frames, ring.shape[1] - h.size)):
+                ring[channel, n + h.size] = ring[channel, n]
+            for n in range(h.size, at + frames):
+                ring[channel, n - h.size] = ring[channel, n]
+    h.state.samples += frames
+
+
+@kernel
+def locate(h: History, sample: int) -> int:
+    """Where a sample of the stream lies in the rings."""
+    return sample % h.size

@@ -1,0 +1,53 @@
+"""What the stages tell each other. They import these, and never one another."""
+
+from echo_ddsaf._kernels import COMPLEX, REAL, Record, fields, record
+
+# From the subband engine to the suppressor: one hop of one microphone's group of bins.
+BAND_SIGNALS = fields(
+    mic=COMPLEX,
+    echo=COMPLEX,  # the estimate
+    foreground_echo=COMPLEX,  # the foreground filter's alone
+    misadjustment=REAL,  # sum(P |u|^2), the power of the echo that the filter expects to miss
+    far_power=REAL,
+)
+
+
+def make_energies() -> Record:
+    """From an engine to the alignment and the meter: the latest hop, in any one unit."""
+    return record(
+        mic=0.0,
+        echo=0.0,
+        error=0.0,
+        foreground_error=0.0,  # what the path as learned would leave, with no guard
+        clean=0.0,  # the output
+        far_active=False,  # filled in by the meter
+    )
+
+
+def make_status() -> Record:
+    """From the alignment to the others: what is known of the echo and of the filter."""
+    return record(
+        found=False,  # the delay is known
+        significance=0.0,  # of the correlation's strongest peak, over chance
+        gain=0.0,  # the echo's power over the far end's
+        recent_far_power=0.0,  # until found: of the loudest frame whose echo may be to come
+        hops_without_echo=0,  # of far end, since the correlator last saw its echo
+        has_echo=True,  # false with a headset
+        converged=False,
+        diverged=False,
+        mic_energy=0.0,  # both are smoothed while the far end plays
+        error_energy=0.0,
+    )
+
+
+def make_filter_changes() -> Record:
+    """From the alignment to an engine: what to do to the filter before the next hop."""
+    return record(
+        save=False,  # the weights are good: copy them to the foreground filter
+        restore=False,  # go back to the foreground filter's weights
+        clear=False,  # set the weights to zero
+        moved=False,  # the position changed: read the reference again
+        shift_hops=0,  # tap l takes what tap l + shift_hops had learned
+        raise_uncertainty=False,  # to match the status's gain
+        replay_hops=0,  # learn from this much past audio
+    )

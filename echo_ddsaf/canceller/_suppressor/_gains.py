@@ -1,0 +1,126 @@
+"""Applies the network's gains to the filter's error, and adds comfort noise for what they take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from echo_ddsaf._kernels import (
+    REAL,
+    WIDTH,
+    Lanes,
+    Record,
+    Table,
+    complex_lanes,
+    constant,
+    fields,
+    inline_kernel,
+    kernel,
+    larger,
+    load,
+    power,
+    record,
+    single,
+    smaller,
+    splat,
+    sqrt,
+    total,
+)
+from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout
+from echo_ddsaf.canceller._suppressor import _features, _noise_floor
+from echo_ddsaf.canceller._suppressor._bands import BANDS, GROUPS
+from echo_ddsaf.canceller._suppressor._features import STEP_HOPS, STEP_MS, Features
+from echo_ddsaf.canceller._suppressor._network import Network, infer, make_network, shipped_weights
+from echo_ddsaf.canceller._suppressor._noise_floor import NoiseFloor
+
+# Training fears a lost voice most, so an unsure gain comes out high. Its odds are halved.
+_ODDS = 0.5
+# Within a voice the network's gains are broad. A Wiener gain, for a leak of this share of the echo
+# estimate's power, also clears the gaps between the harmonics.
+_LEAK = 0.025
+# The room's noise stays at this share of its amplitude, whether or not there is echo over it.
+_NOISE_KEPT = 0.5
+# A band's mean noise power over the minimum that is tracked.
+_NOISE_BIAS = 2.0
+# Up to this many times the noise floor, the room's own noise is kept. Above, it is synthesised.
+_QUIET_RATIO = 2.0
+# With no far end for 4 s, or no echo of it, the suppressor fades out over 1 s.
+_HOLD_STEPS = 4000 // STEP_MS
+_FADE = STEP_MS / 1000
+_NOISE_TABLE = constant(np.random.default_rng(0).standard_normal(8192) * np.sqrt(0.5))
+_TINY = 1e-20
+
+_GAINS = fields(gain=REAL, comfort_noise=REAL)  # the second is an amplitude
+
+
+class Suppressor(NamedTuple):
+    is_on: bool
+    features: Features
+    noise: NoiseFloor
+    network: Network
+    by_band: Table  # scratch (groups of bands,)
+    by_bin: Table  # (mics, groups of bins)
+    state: Record
+
+
+def make_suppressor(layout: Layout, is_on: bool) -> Suppressor:
+    by_bin = Table.zeros(_GAINS, layout.mics, layout.groups)
+    by_bin.write(1, "gain")
+    return Suppressor(
+        is_on=is_on,
+        features=_features.make_features(layout),
+        noise=_noise_floor.make_noise_floor(layout.mics),
+        network=make_network(shipped_weights(), layout.mics),
+        by_band=Table.zeros(_GAINS, GROUPS),
+        by_bin=by_bin,
+        state=record(strength=0.0, hold_steps=0, random=1),
+    )
+
+
+@kernel
+def _set_gains(p: Suppressor, mic: int) -> None:
+    """Turn the network's gains into each bin's gain and comfort noise."""
+    for group in range(GROUPS):
+        powers, gain = p.features.powers[mic, group], p.network.gains[group]
+        error, noise = powers.error, _NOISE_BIAS * p.noise.bands[mic, group].power
+        gain *= _ODDS / (1 - (1 - _ODDS) * gain) * error / (error + _LEAK * powers.echo + _TINY)
+        quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
+        gain = larger(gain, _NOISE_KEPT * quiet)
+        gain = p.by_band[group].gain = 1 - p.state.strength * (1 - gain)
+        missing = larger(_NOISE_KEPT**2 - gain * gain, 0) * smaller(noise, 16 * error)
+        # Unrelated frames overlap by power, not by amplitude.
+        p.by_band[group].comfort_noise = sqrt(HOPS_PER_FRAME * missing)
+    for band in range(BANDS):
+        for k in range(p.features.edges[band], p.features.edges[band + 1]):
+            p.by_bin[mic, single(k)] = p.by_band[single(band)]
+
+
+@inline_kernel
+def _white_noise(p: Suppressor) -> Lanes:
+    p.state.random = p.state.random * 48271 % 2147483647  # the MINSTD generator
+    return load(_NOISE_TABLE, p.state.random % (_NOISE_TABLE.size - WIDTH))
+
+
+@kernel
+def suppress(
+    p: Suppressor, signals: Table, error: Table, status: Record, energies: Record, hop_count: int
+) -> None:
+    """Change the engine's `error` in place, and leave its energy as `clean`."""
+    mics, groups = error.shape
+    _features.gather(p.features, signals, error, (hop_count - 1) % STEP_HOPS == 0)
+    if hop_count % STEP_HOPS == 0:
+        is_needed = energies.far_active and status.has_echo
+        p.state.hold_steps = _HOLD_STEPS if is_needed else max(p.state.hold_steps - 1, 0)
+        p.state.strength = 1.0 if p.state.hold_steps else max(p.state.strength - _FADE, 0.0)
+        for mic in range(mics):
+            _features.pool(p.features, mic)
+            _noise_floor.track(p.noise, mic, p.features.powers[mic], status.converged)
+            _features.describe(p.features, mic, p.noise.bands[mic], status, energies.far_active)
+            infer(p.network, mic, p.features.values, p.features.by_band)
+            _set_gains(p, mic)
+    energy = splat(0)
+    for mic in range(mics):
+        for group in range(groups):
+            gains, noise = p.by_bin[mic, group], complex_lanes(_white_noise(p), _white_noise(p))
+            error[mic, group] = error[mic, group] * gains.gain + noise * gains.comfort_noise
+            energy += power(error[mic, group])
+    energies.clean = total(energy)

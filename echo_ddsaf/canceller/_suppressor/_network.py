@@ -1,0 +1,185 @@
+"""The suppressor's network: features in, one gain a band out. docs/model-card.md describes it.
+
+    summary = relu(W features + b)                 all bands up to 8 kHz at once
+    h, c    = LSTM(summary, h, c)
+    context = V h + v                              a few numbers for each band
+    gain    = sigmoid(context[0] + u . relu(U [band's features, context[1:]] + d))
+
+The last line has the same weights in every band. That is why it also serves above 8 kHz, where
+it borrows the mean context of 5.7 to 6.9 kHz: the same hiss, and below any codec's roll-off.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib import resources
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echo_ddsaf._kernels import (
+    PAIR_SCALE,
+    REAL,
+    WIDTH,
+    Floats,
+    Lanes,
+    Table,
+    clip,
+    constant,
+    high_half,
+    inline_kernel,
+    kernel,
+    larger,
+    low_half,
+    paired,
+    single,
+    splat,
+    zeros,
+)
+from echo_ddsaf.canceller._suppressor._bands import GROUPS, SPEECH_BANDS, SPEECH_GROUPS
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
+
+WEIGHTS_FILE = "suppressor.npz"
+UNITS = 128
+CONTEXT = 4
+BAND_UNITS = 16
+LENDING_BANDS = (57, 61)
+INPUTS = WIDTH + SPEECH_BANDS * BAND_FEATURES
+
+_UNIT_GROUPS = UNITS // WIDTH
+_BLOCK_GROUPS = 4  # of outputs computed together, so that four sums are in flight
+
+
+class Dense(NamedTuple):
+    """As int16 the weights stay in the processor's cache beside the filter."""
+
+    weights: Table  # (blocks, inputs, 2): each block's two halves, paired
+    scale: Table  # (blocks, groups)
+    bias: Table
+
+
+class Weights(NamedTuple):
+    summary: Dense
+    gates: Dense  # of [summary, h], in the order input, forget, cell, output
+    context: Dense  # to (CONTEXT, SPEECH_BANDS)
+    band_in: Floats  # (BAND_UNITS, BAND_FEATURES + CONTEXT - 1, then the bias)
+    band_out: Floats  # (BAND_UNITS,)
+
+
+class Network(NamedTuple):
+    weights: Weights
+    recurrent: Floats  # (mics, 2 * UNITS): the gates' input, which is the summary and then h
+    recurrent_lanes: Table  # (mics, summary or h, groups): the same memory
+    cell: Table  # c, (mics, groups)
+    outputs: Table  # scratch for the widest layer, (groups,)
+    gates: Table  # (4, groups): the same memory, as is the next
+    context: Table  # (CONTEXT, groups of bands)
+    gains: Table  # (groups of bands,): the result
+    nonzero: NDArray[np.uint32]  # scratch
+
+
+def arrange(stored: Mapping[str, NDArray[Any]]) -> Weights:
+    """From the stored form: NAME (outputs, inputs) as int16, NAME_scale and NAME_bias."""
+
+    def dense(name: str) -> Dense:
+        inputs, block = stored[name].shape[1], _BLOCK_GROUPS * WIDTH
+        halves = stored[name].reshape(-1, 2, block // 2, inputs).transpose(1, 0, 3, 2)
+        return Dense(
+            weights=Table.over(paired(*halves), REAL, -1, inputs, _BLOCK_GROUPS // 2),
+            scale=Table.constant(stored[f"{name}_scale"].reshape(-1, block) / PAIR_SCALE),
+            bias=Table.constant(stored[f"{name}_bias"].reshape(-1, block)),
+        )
+
+    band_in, band_out = constant(stored["band_in"]), constant(stored["band_out"])
+    return Weights(dense("summary"), dense("gates"), dense("context"), band_in, band_out)
+
+
+@cache
+def shipped_weights() -> Weights:
+    """Shared by every instance, and never written to."""
+    with (resources.files(__package__) / WEIGHTS_FILE).open("rb") as file:
+        return arrange(np.load(file, allow_pickle=False))
+
+
+def make_network(weights: Weights, mics: int) -> Network:
+    recurrent, outputs = zeros(mics, 2 * UNITS), zeros(4 * UNITS)
+    return Network(
+        weights=weights,
+        recurrent=recurrent,
+        recurrent_lanes=Table.over(recurrent, REAL, mics, 2, _UNIT_GROUPS),
+        cell=Table.zeros(REAL, mics, _UNIT_GROUPS),
+        outputs=Table.over(outputs, REAL, -1),
+        gates=Table.over(outputs, REAL, 4, _UNIT_GROUPS),
+        context=Table.over(outputs[: CONTEXT * SPEECH_BANDS], REAL, CONTEXT, SPEECH_GROUPS),
+        gains=Table.zeros(REAL, GROUPS),
+        nonzero=np.zeros(INPUTS, np.uint32),
+    )
+
+
+@kernel
+def _dense(n: Network, layer: Dense, inputs: Floats, outputs: Table, lowest: float) -> None:
+    blocks, count, _ = layer.weights.shape
+    # The relu leaves four fifths of the summary at zero. Listing the rest needs no branch.
+    used = 0
+    for i in range(count):
+        n.nonzero[np.uint64(used)] = i
+        used += inputs[i] != 0
+    for block in range(blocks):
+        a = b = c = d = splat(0)
+        for i in n.nonzero[:used]:
+            x, first, second = inputs[i], layer.weights[block, i, 0], layer.weights[block, i, 1]
+            a, b = a + low_half(first) * x, b + low_half(second) * x
+            c, d = c + high_half(first) * x, d + high_half(second) * x
+        for group, sums in enumerate((a, b, c, d)):
+            output = sums * layer.scale[block, group] + layer.bias[block, group]
+            outputs[block * _BLOCK_GROUPS + group] = larger(output, lowest)
+
+
+@inline_kernel
+def _sigmoid(x: Lanes) -> Lanes:
+    """1 / (1 + exp(-x)) within 1e-6, with exp(-x) = exp(-x / 16) ** 16 by its series."""
+    z = clip(x, -16, 16) * (-1 / 16)
+    series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720)))))
+    grown = z * series  # exp(z) - 1: squaring in this form keeps the small digits
+    for _ in range(4):
+        grown = grown * (grown + 2)
+    return 1 / (2 + grown)
+
+
+@inline_kernel
+def _tanh(x: Lanes) -> Lanes:
+    return 2 * _sigmoid(2 * x) - 1
+
+
+@inline_kernel
+def _context(n: Network, index: int, group: int) -> Lanes:
+    if group < SPEECH_GROUPS:
+        return n.context[index, group]
+    borrowed = 0.0
+    for lender in range(*LENDING_BANDS):
+        borrowed += n.context[index, single(lender)]
+    return splat(borrowed / (LENDING_BANDS[1] - LENDING_BANDS[0]))
+
+
+@kernel
+def infer(n: Network, mic: int, features: Floats, by_band: Table) -> None:
+    """Advance one microphone's state by one step, and fill `gains`."""
+    w, summary, h = n.weights, n.recurrent_lanes[mic, 0], n.recurrent_lanes[mic, 1]
+    _dense(n, w.summary, features, summary, 0.0)
+    _dense(n, w.gates, n.recurrent[mic], n.outputs, -np.inf)
+    enter, forget, fresh, leave = n.gates[0], n.gates[1], n.gates[2], n.gates[3]
+    for i in range(_UNIT_GROUPS):
+        c = _sigmoid(forget[i]) * n.cell[mic, i] + _sigmoid(enter[i]) * _tanh(fresh[i])
+        n.cell[mic, i], h[i] = c, _sigmoid(leave[i]) * _tanh(c)
+    _dense(n, w.context, n.recurrent[mic][UNITS:], n.outputs, -np.inf)
+    for group in range(GROUPS):
+        logit = _context(n, 0, group)
+        told = (_context(n, 1, group), _context(n, 2, group), _context(n, 3, group))
+        for unit in range(BAND_UNITS):
+            hidden = splat(w.band_in[unit, BAND_FEATURES + CONTEXT - 1])
+            for i in range(BAND_FEATURES):
+                hidden += by_band[group, i] * w.band_in[unit, i]
+            for i in range(CONTEXT - 1):
+                hidden += told[i] * w.band_in[unit, BAND_FEATURES + i]
+            logit += larger(hidden, 0) * w.band_out[unit]
+        n.gains[group] = _sigmoid(logit)
