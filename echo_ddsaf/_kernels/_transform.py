@@ -48,7 +48,7 @@ def _factors(size: int) -> Factors:
     lane = np.arange(WIDTH)
 
     def turns(fraction: NDArray[np.float64]) -> NDArray[np.complex64]:
-        return np.exp(-2j * np.pi * fraction).astype(np.complex64)
+        return np.array(np.exp(-2j * np.pi * fraction), np.complex64)
 
     k = r[:, None] + rows * lane
     over_m = turns(np.outer(m, r + 0.5) / rows)

@@ -25,7 +25,10 @@ SEEDS = 3
 def _variant(memory: bool, attraction: bool) -> System:
     def open_stream(rate: int, _: int) -> EchoCanceller:
         aec = EchoCanceller(rate, suppress=False)
-        aec._stream.engine.tuning[:] *= (memory, attraction, memory)
+        tuning = aec._stream.engine.tuning
+        tuning["memory_to_uncertainty"] *= memory
+        tuning["memory_weight"] *= memory
+        tuning["attraction"] *= attraction
         return aec
 
     return streamed(open_stream)

@@ -2,12 +2,10 @@
 
 import time
 from collections import defaultdict
-from functools import partial
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -15,54 +13,64 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from echo_ddsaf import EchoCanceller
-from echo_ddsaf.canceller import _subband_stream
-from echo_ddsaf.canceller._compile import INPUT, OUTPUT, bind
+from echo_ddsaf._kernels import Floats, bind, kernel
+from echo_ddsaf.canceller import _subband_loop
 from tools.benchmarks.command import Records
 from tools.benchmarks.data import FULL_RATE_HZ, RATE_HZ
 from tools.benchmarks.speed_blocks import double_talk, feed
 
 # Each kernel that the loop calls, by the name it uses, and the stage that it counts toward.
 STAGES = {
-    "append": "input",
-    "_alignment.update": "delay and drift",
-    "obey": "delay and drift",
-    "_subband.hear_far": "transforms",
-    "_subband.hear_mic": "transforms",
+    "alignment.append": "input and stats",
+    "measure": "input and stats",
+    "alignment.update": "delay and drift",
+    "alignment.advance": "delay and drift",
+    "apply_changes": "delay and drift",
+    "subband.hear_far": "transforms",
+    "subband.hear_mic": "transforms",
     "synthesise": "transforms",
-    "_subband.adapt": "filter",
+    "subband.adapt": "filter",
     "subtract": "filter",
     "suppress": "suppressor",
-    "measure": "stats",
 }
 _WORD = ir.IntType(64)
-_TICKS = np.zeros(len(STAGES) + 1, np.int64)  # the last is the wall clock's
+_WALL_CLOCK = len(STAGES)  # the counter after the stages'
 
 
 @intrinsic
-def _add_clock(_: Any, address: Any, sign: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def _add_clock(_: Any, slot: Any, sign: Any) -> Any:
+    """Add the cycle count, times `sign`, to a counter in the compiled code, and return that."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        counters = builder.module.globals.get("ticks")
+        if counters is None:
+            counters = ir.GlobalVariable(
+                builder.module, ir.ArrayType(_WORD, len(STAGES) + 1), "ticks"
+            )
+            counters.linkage, counters.initializer = "common", counters.value_type(None)
         kind = ir.FunctionType(_WORD, [])
         clock = cgutils.get_or_insert_function(builder.module, kind, "llvm.readcyclecounter")
-        word = builder.inttoptr(values[0], _WORD.as_pointer())
-        ticks = builder.mul(builder.call(clock, []), values[1])
-        builder.store(builder.add(builder.load(word), ticks), word)
+        word = builder.gep(counters, [_WORD(0), values[0]])
+        ticks = builder.add(builder.load(word), builder.mul(builder.call(clock, []), values[1]))
+        builder.store(ticks, word)
+        return ticks
 
-    return types.void(types.int64, types.int64), lower
+    return types.int64(types.int64, types.int64), lower
 
 
 def _timed(function: Any, slot: int) -> Any:
-    address = _TICKS[slot:].ctypes.data
-
-    def call(*arguments: Any) -> None:
-        _add_clock(address, -1)
-        function(*arguments)
-        _add_clock(address, 1)
-
-    return numba.njit(call)
+    count = function.__code__.co_argcount
+    arguments = ", ".join(f"a{i}" for i in range(count))
+    names = {"clock": _add_clock, "function": function, "__name__": __name__}
+    # Kernels take no *arguments, so the wrapper is written out for each count.
+    exec(
+        f"def timed({arguments}): clock({slot}, -1); function({arguments}); clock({slot}, 1)", names
+    )
+    return kernel(names["timed"])
 
 
 def _timed_loop() -> Any:
-    names = dict(vars(_subband_stream))
+    names = dict(vars(_subband_loop))
     for slot, path in enumerate(STAGES):
         module, _, name = path.rpartition(".")
         scope = names
@@ -71,30 +79,47 @@ def _timed_loop() -> Any:
             vars(copy).update(vars(names[module]))
             names[module], scope = copy, vars(copy)
         scope[name] = _timed(scope[name], slot)
-    loop = FunctionType(_subband_stream.run.py_func.__code__, names)
-    return numba.njit(loop, nogil=True, error_model="numpy")
+    for name, value in vars(_subband_loop).items():
+        if isinstance(value, FunctionType) and value.__module__ == _subband_loop.__name__:
+            names[name] = kernel(FunctionType(value.__code__, names))
+    return names["run"]
+
+
+_run = _timed_loop()
+
+
+class _TimedStream(NamedTuple):
+    stream: Any
+    ticks: Any
+
+
+def _run_timed(timed: _TimedStream, mic: Floats, far: Floats, clean: Floats) -> None:
+    _run(timed.stream, mic, far, clean)
+    for slot in range(_WALL_CLOCK):
+        timed.ticks[slot] = _add_clock(slot, 0)
+    # What this call adds to the last counter is the time itself.
+    earlier = _add_clock(_WALL_CLOCK, 0)
+    timed.ticks[_WALL_CLOCK] = _add_clock(_WALL_CLOCK, 1) - earlier
 
 
 def stages(data: Path, repeats: int) -> Records:
-    loop = _timed_loop()
-    mark = partial(numba.njit(lambda at, sign: _add_clock(at, sign)), _TICKS[-1:].ctypes.data)
-    mark(0)
     rows: dict[str, dict[str, Any]] = defaultdict(dict)
     for rate in (RATE_HZ, FULL_RATE_HZ):
         audio, runs_us = double_talk(data, rate), []
         for _ in range(repeats):
-            aec = EchoCanceller(rate)
-            aec._run = bind(loop, aec._stream, INPUT, INPUT, OUTPUT)
-            _TICKS[:] = 0
-            start_s = time.perf_counter()
-            mark(-1)
-            feed(aec, audio)
-            mark(1)
-            runs_us.append(_TICKS / _TICKS[-1] * (time.perf_counter() - start_s) * 1e6 / len(audio))
+            aec, ticks = EchoCanceller(rate), np.zeros(len(STAGES) + 1, np.int64)
+            aec._run = bind(_run_timed, _TimedStream(aec._stream, ticks), *[np.float32] * 3)
+            feed(aec, audio[:1])
+            before, start_s = ticks.copy(), time.perf_counter()
+            feed(aec, audio[1:])
+            block_us = (time.perf_counter() - start_s) * 1e6 / len(audio)
+            runs_us.append((ticks - before) / (ticks - before)[_WALL_CLOCK] * block_us)
         *each_us, all_us = np.median(runs_us, axis=0)
         key = f"block_us_at_{rate}_hz"
         for stage, us in zip(
-            [*STAGES.values(), "Python"], [*each_us, all_us - sum(each_us)], strict=True
+            [*STAGES.values(), "the rest, and Python"],
+            [*each_us, all_us - sum(each_us)],
+            strict=True,
         ):
             rows[stage][key] = rows[stage].get(key, 0.0) + float(us)
     return [{"stage": stage, **row} for stage, row in rows.items()]

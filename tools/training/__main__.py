@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from echo_ddsaf import EchoError
-from echo_ddsaf.canceller import _network
+from echo_ddsaf.canceller._suppressor import _network
 from tools.benchmarks.command import positive
 from tools.benchmarks.data import read_mono
 from tools.training.examples import CALLS_PER_SHARD, FEATURE_STEP, shard

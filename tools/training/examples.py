@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
-from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
-from echo_ddsaf.canceller import _network, _subband_stream
-from echo_ddsaf.canceller._bands import SPEECH_BANDS
-from echo_ddsaf.canceller._compile import INPUT, OUTPUT, bind
-from echo_ddsaf.canceller._features import STEP_HOPS
-from echo_ddsaf.canceller._history import HIGH_PASS_HZ
+from echo_ddsaf._kernels import REAL, Table, bind
+from echo_ddsaf._settings import Settings
+from echo_ddsaf.canceller import _subband_loop
+from echo_ddsaf.canceller._alignment._history import HIGH_PASS_HZ
 from echo_ddsaf.canceller._layout import HOP_MS, make_layout
-from echo_ddsaf.canceller._subband import DEFAULT_TAIL_MS
-from echo_ddsaf.canceller._subband_stream import SubbandStream
+from echo_ddsaf.canceller._subband_loop import SubbandStream
+from echo_ddsaf.canceller._suppressor import _network
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._features import STEP_HOPS
 from tools.training.scenes import SCENE_S, Call, make_call
 from tools.training.sources import Audio
 
@@ -33,17 +33,20 @@ _TINY = 1e-12
 
 def _run_product(call: Call) -> tuple[SubbandStream, Audio, Audio]:
     """The stream, its features at every step, and the filter's error, one frame late."""
-    layout = make_layout(call.rate_hz, DEFAULT_TAIL_MS, DEFAULT_MAX_DELAY_MS, 1, 1)
-    stream = _subband_stream.make_stream(layout, with_suppressor=True)
+    layout = make_layout(call.rate_hz, Settings(), 1, 1)
+    stream = _subband_loop.make_stream(layout, with_suppressor=True)
     # An empty network whose gains are all one. The features do not depend on the gains.
     weights = stream.suppressor.network.weights
-    empty = weights.context._replace(
-        weights=weights.context.weights[:, :0].copy(), bias=np.full_like(weights.context.bias, 1e3)
+    layer = weights.context
+    empty = layer._replace(
+        weights=Table.zeros(REAL, layer.weights.shape[0], 0, 2),
+        bias=Table.constant(np.full_like(layer.bias.read(), 1e3)),
     )
-    weights = weights._replace(summary=empty, gates=empty, context=empty)
+    weights = weights._replace(summary=empty._replace(weights=Table.zeros(REAL, 0, 0, 2)))
+    weights = weights._replace(gates=empty, context=empty)
     network = _network.make_network(weights._replace(band_out=0 * weights.band_out), 1)
     stream = stream._replace(suppressor=stream.suppressor._replace(network=network))
-    run = bind(_subband_stream.run, stream, INPUT, INPUT, OUTPUT)
+    run = bind(_subband_loop.run, stream, np.float32, np.float32, np.float32)
 
     mic, far = (
         np.ascontiguousarray(x, np.float32).reshape(-1, STEP_HOPS * layout.hop_samples)
@@ -51,7 +54,7 @@ def _run_product(call: Call) -> tuple[SubbandStream, Audio, Audio]:
     )
     error = np.empty_like(mic)
     features = np.empty((len(mic), _network.INPUTS), np.float32)
-    seen = stream.suppressor.features.values[0, : _network.INPUTS]
+    seen = stream.suppressor.features.values[: _network.INPUTS]
     for step in range(len(mic)):
         run(mic[step], far[step], error[step])
         features[step] = seen
@@ -64,7 +67,9 @@ def _observe(call: Call) -> NDArray[np.void]:
     # The product's transform as a matrix, and the mean over a band's bins as another.
     bins = np.repeat(np.arange(frame // 2), 2)[:, None]
     turns = (bins.T + 0.5) * np.arange(frame)[:, None] / frame + np.arange(frame) % 2 / 4
-    transform = (stream.bank.analysis[:, None] * np.cos(2 * np.pi * turns)).astype(np.float32)
+    transform = (stream.engine.bank.analysis.read()[:, None] * np.cos(2 * np.pi * turns)).astype(
+        np.float32
+    )
     edges = stream.suppressor.features.edges[: SPEECH_BANDS + 1].astype(int)
     is_in_band = (edges[:-1] <= bins) & (bins < edges[1:])
     pooling = (is_in_band / np.maximum(np.diff(edges), 1)).astype(np.float32)

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from echo_ddsaf.canceller._bands import SPEECH_BANDS
-from echo_ddsaf.canceller._features import BAND_FEATURES
-from echo_ddsaf.canceller._lanes import WIDTH
+from echo_ddsaf._kernels import WIDTH
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 from tools.training.examples import FEATURE_STEP, STEPS
 from tools.training.loss import call_level, loss
 from tools.training.model import State, Suppressor

@@ -1,27 +1,35 @@
 """Runs the product's compiled network by itself, to check it against another version."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from echo_ddsaf.canceller._bands import BANDS
-from echo_ddsaf.canceller._compile import INPUT, OUTPUT, bind
-from echo_ddsaf.canceller._lanes import Floats
-from echo_ddsaf.canceller._network import Network, arrange, infer, make_network
+from echo_ddsaf._kernels import REAL, WIDTH, Floats, Table, bind, store, zeros
+from echo_ddsaf.canceller._suppressor._bands import BANDS, GROUPS
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, FEATURES
+from echo_ddsaf.canceller._suppressor._network import Network, arrange, infer, make_network
 
 
-@numba.njit
-def _step(network: Network, features: Floats, gains: Floats) -> None:
-    infer(network, 0, features, gains)
+class _Alone(NamedTuple):
+    network: Network
+    features: Floats
+    by_band: Table
+
+
+def _step(alone: _Alone, gains: Floats) -> None:
+    infer(alone.network, 0, alone.features, alone.by_band)
+    for group in range(GROUPS):
+        store(gains, group * WIDTH, alone.network.gains[group])
 
 
 def shipped_gains(stored: Mapping[str, NDArray[Any]], features: Floats) -> Floats:
-    """Gains (steps, BANDS) for contiguous float32 `features` (steps, FEATURES)."""
-    step = bind(_step, make_network(arrange(stored), 1), INPUT, OUTPUT)
+    """Gains (steps, BANDS) for `features` (steps, FEATURES)."""
+    values = zeros(FEATURES)
+    by_band = Table.over(values[WIDTH:], REAL, GROUPS, BAND_FEATURES)
+    step = bind(_step, _Alone(make_network(arrange(stored), 1), values, by_band), np.float32)
     gains = np.zeros((len(features), BANDS), np.float32)
-    for row, out in zip(features, gains, strict=True):
-        step(row, out)
+    for values[:], out in zip(features, gains, strict=True):
+        step(out)
     return gains

@@ -6,10 +6,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from echo_ddsaf.canceller._bands import SPEECH_BANDS, band_edges
-from echo_ddsaf.canceller._features import BAND_FEATURES
-from echo_ddsaf.canceller._lanes import WIDTH
+from echo_ddsaf._kernels import WIDTH
 from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, band_edges
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 from tools.training.examples import COSINE, ERROR, FEATURE_STEP, NOISE, VOICE
 
 # Magnitudes are raised to 0.3, as loudness roughly is.

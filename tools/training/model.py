@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from echo_ddsaf.canceller._bands import SPEECH_BANDS
-from echo_ddsaf.canceller._features import BAND_FEATURES, FEATURES
-from echo_ddsaf.canceller._lanes import WIDTH
-from echo_ddsaf.canceller._network import (
+from echo_ddsaf._kernels import WIDTH
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, FEATURES
+from echo_ddsaf.canceller._suppressor._network import (
     BAND_UNITS,
     CONTEXT,
     INPUTS,

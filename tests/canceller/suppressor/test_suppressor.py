@@ -6,14 +6,14 @@ from scipy import signal
 from scipy.special import expit
 
 from echo_ddsaf import EchoCanceller
-from echo_ddsaf.canceller import _network
-from echo_ddsaf.canceller._features import BAND_FEATURES
+from echo_ddsaf.canceller._suppressor import _network
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 from echo_ddsaf.simulation import make_scene, sparse_room
 from tests.support import RATE, far_speech, level_db, near_speech, removed_db, span
 from tools.benchmarks.systems import SYSTEMS
 from tools.training.inference import shipped_gains
 
-WEIGHTS = resources.files("echo_ddsaf.canceller") / _network.WEIGHTS_FILE
+WEIGHTS = resources.files("echo_ddsaf.canceller._suppressor") / _network.WEIGHTS_FILE
 
 
 def plain_gains(stored, features):
@@ -43,7 +43,7 @@ def test_the_shipped_inference_agrees_with_a_plain_float64_version():
     aec, features = EchoCanceller(), []
     for mic, far in zip(scene.mic.reshape(-1, 128), scene.far.reshape(-1, 128), strict=True):
         aec.process(mic=mic, far=far)
-        features.append(aec._stream.suppressor.features.values[0].copy())
+        features.append(aec._stream.suppressor.features.values.copy())
     stored = dict(np.load(WEIGHTS, allow_pickle=False))
     expected = np.array(list(plain_gains(stored, np.array(features))))
     assert expected.min() < 0.01 < 0.99 < expected.max()
