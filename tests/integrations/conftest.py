@@ -3,6 +3,7 @@ import socket
 import numpy as np
 import pytest
 
+import tools.benchmarks.agents  # noqa: F401 (turns off native telemetry, which no fixture can see)
 from echo_ddsaf import EchoCanceller
 
 

@@ -6,8 +6,8 @@ clock, so they are replaced here. Everything in `livekit.agents` is real.
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 from unittest import mock
 
@@ -80,7 +80,9 @@ class _Stream:
         pass
 
 
-def _room() -> Any:
+@contextmanager
+def simulated_room(client: Client) -> Iterator[Any]:
+    """A room whose one other participant is the client."""
     microphone = mock.MagicMock(source=rtc.TrackSource.SOURCE_MICROPHONE, sid="microphone")
     user = mock.MagicMock(
         rtc.RemoteParticipant,
@@ -98,7 +100,12 @@ def _room() -> Any:
         publish_track=mock.AsyncMock(),
         set_attributes=mock.AsyncMock(),
     )
-    return room
+    with (
+        mock.patch.object(rtc, "AudioSource", lambda *_, **size: _Source(client, **size)),
+        mock.patch.object(rtc.AudioStream, "from_track", lambda **how: _Stream(client, **how)),
+        mock.patch.object(rtc.LocalAudioTrack, "create_audio_track"),
+    ):
+        yield room
 
 
 class Agent(io.AudioInput):
@@ -149,14 +156,10 @@ async def call(
         auto_gain_control=gain_control,
         pre_connect_audio=False,
     )
-    with (
-        mock.patch.object(rtc, "AudioSource", lambda *_, **size: _Source(client, **size)),
-        mock.patch.object(rtc.AudioStream, "from_track", lambda **how: _Stream(client, **how)),
-        mock.patch.object(rtc.LocalAudioTrack, "create_audio_track"),
-    ):
+    with simulated_room(client) as room:
         await session.start(
             agents.Agent(instructions=""),
-            room=_room(),
+            room=room,
             room_options=room_io.RoomOptions(
                 audio_input=audio_input, text_input=False, text_output=False
             ),
