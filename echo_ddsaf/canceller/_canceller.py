@@ -230,7 +230,9 @@ class EchoCanceller:
         self._open(old.engine.layout.mics, old.engine.layout.speakers)
         new = self._stream
         if old.alignment.status["found"]:
-            new.engine.taps.values.array[...] = old.engine.taps.values.array
+            restore(new.engine.taps, snapshot(old.engine.taps))
+            if isinstance(old, SubbandStream) and isinstance(new, SubbandStream):
+                new.engine.state["tail_hops"] = old.engine.state["tail_hops"]
             inherit(new.alignment, old.alignment, int(old.history.state["samples"]))
         yield
         if isinstance(old, SubbandStream) and isinstance(new, SubbandStream):

@@ -33,7 +33,7 @@ def make_stream(layout: Layout, is_paper: bool) -> FullbandStream:
         past=past,
         cursor=alignment.make_cursor(),
         engine=fullband.make_fullband(layout, is_paper, live.samples, past.samples),
-        meter=make_meter(),
+        meter=make_meter(layout.mics),
     )
 
 
@@ -47,12 +47,16 @@ def _mic_index(history: History, sample: int) -> int:
 def _begin_hop(stream: FullbandStream, sample: int) -> None:
     """Learn from a little past audio, and read the reference again if the filter has moved."""
     history, a, cursor, f = stream.history, stream.alignment, stream.cursor, stream.engine
-    hop, energies = f.layout.hop_samples, stream.meter.energies
-    energies.mic = energies.echo = energies.error = energies.foreground_error = 0.0
+    hop = f.layout.hop_samples
+    for mic, energies in enumerate(stream.meter.energies):
+        energies.mic = energies.echo = energies.error = energies.foreground_error = 0.0
+        f.live.can_learn[mic] = not alignment.is_muted(history, mic, sample)
     for _ in range(alignment.plan_replay(cursor, a, sample, _LEARN_HOPS)):
         delay = alignment.delay_at(a, sample - cursor.end)
         alignment.advance(stream.past, history, cursor.end, hop, delay)
         if cursor.end >= cursor.learn_from:
+            for mic in range(f.layout.mics):
+                f.past.can_learn[mic] = not alignment.is_muted(history, mic, cursor.end + hop)
             fullband.adapt(f, f.past, history.mic, _mic_index(history, cursor.end), cursor.end, hop)
         cursor.end += hop
     for hops_ago in range(alignment.refill_hops(a) if a.changes.moved else 0, 0, -1):
@@ -68,7 +72,7 @@ def _end_hop(stream: FullbandStream) -> None:
     alignment.update(a, stream.history, stream.meter.energies)
     if a.changes.save:
         save(f.taps)
-    apply_changes(f.taps, a.changes, a.status.gain)
+    apply_changes(f.taps, len(f.taps.prior), a.changes, a.status.gain)
 
 
 @kernel

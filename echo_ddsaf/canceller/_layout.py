@@ -16,6 +16,8 @@ BINS_TO_8_KHZ = 8 * FRAME_MS
 MAX_SAMPLE = 65536.0
 # 160 ms covers a small room. The other engines' cost grows with the square of the rate too.
 DEFAULT_TAIL_MS = {"subband": 160.0, "fullband": 112.0, "paper": 112.0}
+# Unless a tail is given, the subband filter grows to this in a reverberant room.
+LONGEST_AUTOMATIC_TAIL_MS = 520.0
 
 
 class Layout(NamedTuple):
@@ -23,7 +25,8 @@ class Layout(NamedTuple):
     frame_samples: int
     hop_samples: int
     groups: int  # of 16 bins, which together hold the frame_samples / 2 bins of a spectrum
-    tail_hops: int
+    tail_hops: int  # at first
+    max_tail_hops: int
     max_delay_samples: int
     mics: int
     speakers: int
@@ -32,6 +35,8 @@ class Layout(NamedTuple):
 
 def make_layout(rate_hz: int, settings: Settings, mics: int, speakers: int) -> Layout:
     tail_ms = float(settings.tail_ms or DEFAULT_TAIL_MS[settings.engine])
+    follows_room = settings.engine == "subband" and settings.tail_ms is None
+    max_tail_ms = LONGEST_AUTOMATIC_TAIL_MS if follows_room else tail_ms
     frame_samples = rate_hz * FRAME_MS // 1000 // WIDTH * WIDTH
     hop_samples = frame_samples // HOPS_PER_FRAME
     return Layout(
@@ -40,6 +45,7 @@ def make_layout(rate_hz: int, settings: Settings, mics: int, speakers: int) -> L
         hop_samples=hop_samples,
         groups=padded(frame_samples // 2) // WIDTH,
         tail_hops=round(tail_ms * rate_hz / 1000 / hop_samples),
+        max_tail_hops=round(max_tail_ms * rate_hz / 1000 / hop_samples),
         max_delay_samples=round(float(settings.max_delay_ms) * rate_hz / 1000),
         mics=mics,
         speakers=speakers,

@@ -1,6 +1,6 @@
 """What the stages tell each other. They import these, and never one another."""
 
-from echo_ddsaf._kernels import COMPLEX, REAL, Record, fields, record
+from echo_ddsaf._kernels import COMPLEX, REAL, Record, fields, record, records
 
 # From the subband engine to the suppressor: one hop of one microphone's group of bins.
 BAND_SIGNALS = fields(
@@ -9,24 +9,33 @@ BAND_SIGNALS = fields(
     foreground_echo=COMPLEX,  # the foreground filter's alone
     misadjustment=REAL,  # sum(P |u|^2), the power of the echo that the filter expects to miss
     far_power=REAL,
+    missing_echo=REAL,  # the expected power of the echo of holes in the reference
 )
 
 
-def make_energies() -> Record:
-    """From an engine to the alignment and the meter: the latest hop, in any one unit."""
-    return record(
+def make_energies(mics: int) -> Record:
+    """From an engine to the alignment and the meter: each microphone's latest hop, in one unit."""
+    return records(
+        mics,
         mic=0.0,
         echo=0.0,
         error=0.0,
         foreground_error=0.0,  # what the path as learned would leave, with no guard
         clean=0.0,  # the output
-        far_active=False,  # filled in by the meter
     )
 
 
-def make_status() -> Record:
+def make_status(tail_hops: int) -> Record:
     """From the alignment to the others: what is known of the echo and of the filter."""
     return record(
+        far_active=False,  # filled in by the meter
+        tail_hops=tail_hops,  # the filter's present length, filled in by the loop
+        lead_mic=0,  # the one that hears the echo most clearly; what follows is about it
+        muted=False,
+        awaits_reply=False,  # the far end has begun again, and its delay may have changed
+        mutes_new_sound=False,  # meanwhile, whatever begins is most likely its echo
+        reference_late_samples=0.0,  # by how much it trails its own echo
+        reference_copies_mic=False,  # it holds the user's voice, and no echo has been found
         found=False,  # the delay is known
         significance=0.0,  # of the correlation's strongest peak, over chance
         gain=0.0,  # the echo's power over the far end's

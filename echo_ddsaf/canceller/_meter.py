@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
-from echo_ddsaf._kernels import Record, kernel, record
+import numpy as np
+
+from echo_ddsaf._kernels import Record, kernel, record, records
 from echo_ddsaf.canceller._alignment import Alignment, History
 from echo_ddsaf.canceller._messages import make_energies
 from echo_ddsaf.canceller._stats import Stats
@@ -33,16 +35,17 @@ _TINY = 1e-20
 
 
 class Meter(NamedTuple):
-    energies: Record
-    state: Record
+    energies: Record  # (mics,)
+    far: Record
+    mics: Record  # (mics,)
 
 
-def make_meter() -> Meter:
+def make_meter(mics: int) -> Meter:
     return Meter(
-        energies=make_energies(),
-        state=record(
-            far_envelope=0.0,
-            far_peak=0.0,
+        energies=make_energies(mics),
+        far=record(envelope=0.0, peak=0.0),
+        mics=records(
+            mics,
             echo_envelope=0.0,
             clean=0.0,
             noise=0.0,
@@ -58,13 +61,8 @@ def make_meter() -> Meter:
 
 
 @kernel
-def measure(meter: Meter, far_power: float, status: Record) -> None:
-    """Take in one hop, once the engine has filled in its energies."""
-    state, hop, found = meter.state, meter.energies, status.found
-    state.far_envelope = max(far_power, _TAIL_DECAY * state.far_envelope)
-    state.far_peak = max(state.far_envelope, _PEAK_DECAY * state.far_peak)
-    hop.far_active = state.far_envelope > max(_SILENT_FAR_POWER, _ACTIVE_SHARE * state.far_peak)
-
+def _follow_microphone(state: Record, hop: Record, far_peak: float, status: Record) -> None:
+    found = status.found
     state.echo_envelope = max(hop.echo, _TAIL_DECAY * state.echo_envelope)
     state.clean = hop.clean + _SMOOTHING * (state.clean - hop.clean)
     state.unmuted_hops = state.unmuted_hops + 1 if hop.clean > _TINY else 0
@@ -75,28 +73,48 @@ def measure(meter: Meter, far_power: float, status: Record) -> None:
         state.leak = min(max(state.leak * step, _MIN_LEAK), 1.0)
     expected = _OVER_NOISE * state.noise + _OVER_LEAK * state.leak * state.echo_envelope * found
     # While the search is on, or the filter is wrong, any sound may be the echo.
-    unsure = status.has_echo and not found and state.far_peak > _AUDIBLE_FAR_POWER
-    unsure |= found and status.diverged
+    unsure = status.has_echo and not found and far_peak > _AUDIBLE_FAR_POWER
+    unsure |= (found and status.diverged) or status.mutes_new_sound
     state.loud_hops = state.loud_hops + 1 if state.clean > expected + _TINY and not unsure else 0
     is_voice = state.loud_hops > _VOICE_ONSET_HOPS
     state.voice_hops = _VOICE_HOLD_HOPS if is_voice else max(state.voice_hops - 1, 0)
 
-    if hop.far_active and not (found and (state.voice_hops or state.loud_hops)):
+    if (
+        status.far_active
+        and not status.muted
+        and not (found and (state.voice_hops or state.loud_hops))
+    ):
         state.mic_sum = _ERLE_DECAY * state.mic_sum + hop.mic
         state.error_sum = _ERLE_DECAY * state.error_sum + hop.error
         state.clean_sum = _ERLE_DECAY * state.clean_sum + hop.clean
 
 
+@kernel
+def measure(meter: Meter, far_power: float, status: Record) -> None:
+    """Take in one hop, once the engine has filled in its energies."""
+    far = meter.far
+    far.envelope = max(far_power, _TAIL_DECAY * far.envelope)
+    far.peak = max(far.envelope, _PEAK_DECAY * far.peak)
+    status.far_active = far.envelope > max(_SILENT_FAR_POWER, _ACTIVE_SHARE * far.peak)
+    for mic in range(len(meter.mics)):
+        _follow_microphone(meter.mics[mic], meter.energies[mic], far.peak, status)
+
+
 def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:
     # Each number is one aligned word, so another thread's kernel cannot tear it.
-    state, found = meter.state, bool(alignment.status["found"])
-    mic = float(state["mic_sum"])
-    arrival_ms = 1000 * max(float(alignment.state["arrival"]), 0.0) / alignment.layout.rate_hz
+    status = dict(zip(alignment.status.dtype.names, alignment.status.item(), strict=True))
+    found, ms_per_sample = status["found"], 1000 / alignment.layout.rate_hz
+    mics = np.asarray(meter.mics)
+    lead = mics[status["lead_mic"]]
+    mic = float(lead["mic_sum"])
+    # With no echo to tell a working microphone by, any of them may hold the voice.
+    voice_hops = lead["voice_hops"] if found or len(mics) == 1 else mics["voice_hops"].max()
     return Stats(
-        erle_db=10 * math.log10((mic + _TINY) / (state["clean_sum"] + 1e-10 * mic + _TINY)),
-        delay_ms=arrival_ms if found else None,
+        erle_db=10 * math.log10((mic + _TINY) / (lead["clean_sum"] + 1e-10 * mic + _TINY)),
+        delay_ms=ms_per_sample * max(float(alignment.state["arrival"]), 0.0) if found else None,
         drift_ppm=1e6 * float(alignment.drift.state["ratio"]),
-        converged=found and mic > _CONVERGED_RATIO * float(state["error_sum"]),
-        near_end_active=bool(state["voice_hops"]),
+        converged=found and mic > _CONVERGED_RATIO * float(lead["error_sum"]),
+        near_end_active=bool(voice_hops),
         nonfinite_samples=int(history.state["nonfinite_samples"]),
+        reference_late_ms=ms_per_sample * status["reference_late_samples"] or None,
     )

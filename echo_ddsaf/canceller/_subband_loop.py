@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from echo_ddsaf._kernels import Floats, Record, kernel
 from echo_ddsaf.canceller import _alignment as alignment
-from echo_ddsaf.canceller._alignment import Alignment, History, Reference
+from echo_ddsaf.canceller._alignment import Alignment, History, Reference, reply
 from echo_ddsaf.canceller._engines import (
     Subtraction,
     apply_changes,
+    follow_room,
     make_subtraction,
+    make_tail,
     subband,
     subtract,
     synthesise,
@@ -27,7 +29,9 @@ class SubbandStream(NamedTuple):
     live: Reference
     past: Reference
     cursor: Record
+    reply_search: reply.Reply
     engine: subband.Subband
+    tail: Record
     subtraction: Subtraction
     suppressor: Suppressor
     meter: Meter
@@ -40,35 +44,43 @@ def make_stream(layout: Layout, with_suppressor: bool) -> SubbandStream:
         live=alignment.make_reference(layout, layout.frame_samples),
         past=alignment.make_reference(layout, layout.frame_samples),
         cursor=alignment.make_cursor(),
+        reply_search=reply.make_reply(layout),
         engine=subband.make_subband(layout),
+        tail=make_tail(),
         subtraction=make_subtraction(layout),
         suppressor=make_suppressor(layout, with_suppressor),
-        meter=make_meter(),
+        meter=make_meter(layout.mics),
     )
 
 
 @kernel
-def _hear_far(stream: SubbandStream, reference: Reference, track: subband.Track, end: int) -> None:
-    """Give a track the aligned far end's frame that ends at sample `end` of the stream."""
-    hop = reference.hop_samples
-    delay = alignment.delay_at(stream.alignment, stream.history.state.samples - end)
-    alignment.advance(reference, stream.history, end - hop, hop, delay)
-    subband.hear_far(stream.engine, track, reference.samples)
+def _hear_far(
+    stream: SubbandStream, reference: Reference, track: subband.Track, end: int, delay: float
+) -> None:
+    """Give a track the delayed far end's frame that ends at sample `end` of the stream."""
+    history, hop = stream.history, reference.hop_samples
+    alignment.advance(reference, history, end - hop, hop, delay)
+    missing_power = alignment.missing_power(history, end, delay)
+    subband.hear_far(stream.engine, track, reference.samples, missing_power)
 
 
 @kernel
 def _hear_mic(stream: SubbandStream, track: subband.Track, end: int) -> None:
-    start = alignment.locate(stream.history, end - stream.engine.layout.frame_samples)
-    subband.hear_mic(stream.engine, track, stream.history.mic, start)
+    history, layout = stream.history, stream.engine.layout
+    start = alignment.locate(history, end - layout.frame_samples)
+    subband.hear_mic(stream.engine, track, history.mic, start)
+    for mic in range(layout.mics):
+        is_muted = alignment.is_muted(history, mic, end)
+        track.can_learn[mic] = not (is_muted or stream.alignment.status.awaits_reply)
 
 
 @kernel
 def _replay(stream: SubbandStream, end: int) -> None:
     """Learn from a little more of the audio that came before the delay was known."""
-    s, cursor, hop = stream.engine, stream.cursor, stream.live.hop_samples
-    for _ in range(alignment.plan_replay(cursor, stream.alignment, end - hop, _LEARN_HOPS)):
+    a, s, cursor, hop = stream.alignment, stream.engine, stream.cursor, stream.live.hop_samples
+    for _ in range(alignment.plan_replay(cursor, a, end - hop, _LEARN_HOPS)):
         cursor.end += hop
-        _hear_far(stream, stream.past, s.past, cursor.end)
+        _hear_far(stream, stream.past, s.past, cursor.end, alignment.delay_at(a, end - cursor.end))
         if cursor.end >= cursor.learn_from:
             _hear_mic(stream, s.past, cursor.end)
         if cursor.end > cursor.learn_from:
@@ -76,24 +88,54 @@ def _replay(stream: SubbandStream, end: int) -> None:
 
 
 @kernel
+def _look_for_reply(stream: SubbandStream, end: int) -> None:
+    """After a silence, find the far end's new delay. The search borrows the replay's track."""
+    a, s, search = stream.alignment, stream.engine, stream.reply_search
+    if reply.watch(search, a, stream.history, stream.meter.energies[a.status.lead_mic]):
+        alignment.silence(stream.past)
+        subband.silence(s, s.past)
+    if a.status.awaits_reply:
+        _hear_far(stream, stream.past, s.past, end, search.state.earliest)
+        subband.predict(s, s.past, reply.newest_prediction(search))
+        reply.search(search, a, s.signals, stream.subtraction.error)
+
+
+@kernel
+def _change_filter(stream: SubbandStream, hop_count: int) -> None:
+    s, status, changes = stream.engine, stream.alignment.status, stream.alignment.changes
+    apply_changes(s.taps, status.tail_hops, changes, status.gain)
+    if changes.raise_uncertainty or (changes.save and status.diverged):
+        subband.reset_leak(s)
+    mic = status.lead_mic
+    if status.found and status.far_active and s.live.can_learn[mic] and not status.awaits_reply:
+        changes.moved |= follow_room(stream.tail, s, mic, stream.meter.energies[mic], hop_count)
+        status.tail_hops = s.state.tail_hops
+
+
+@kernel
 def _process_hop(stream: SubbandStream, end: int) -> None:
     a, s, error = stream.alignment, stream.engine, stream.subtraction.error
     hop, status, energies = s.layout.hop_samples, a.status, stream.meter.energies
+    alignment.note_holes(stream.history)
     _replay(stream, end)
     for hops_ago in range(alignment.refill_hops(a) if a.changes.moved else 0, -1, -1):
-        _hear_far(stream, stream.live, s.live, end - hops_ago * hop)
+        delay = alignment.delay_at(a, hops_ago * hop)
+        _hear_far(stream, stream.live, s.live, end - hops_ago * hop, delay)
     _hear_mic(stream, s.live, end)
     subband.adapt(s, s.live)
     subtract(stream.subtraction, s, status.has_echo, energies)
+    clean = error
     if stream.suppressor.is_on:
-        suppress(stream.suppressor, s.signals, error, status, energies, end // hop)
+        clean = stream.suppressor.clean
+        suppress(
+            stream.suppressor, s.signals, error, s.live.can_learn, status, energies, end // hop
+        )
     for mic in range(s.layout.mics):
-        synthesise(s.bank, mic, error[mic], hop)
+        synthesise(s.bank, mic, clean[mic], hop)
     measure(stream.meter, alignment.hop_power(stream.live), status)
     alignment.update(a, stream.history, energies)
-    apply_changes(s.taps, a.changes, status.gain)
-    if a.changes.raise_uncertainty or (a.changes.save and status.diverged):
-        subband.reset_leak(s)
+    _look_for_reply(stream, end)
+    _change_filter(stream, end // hop)
 
 
 @kernel

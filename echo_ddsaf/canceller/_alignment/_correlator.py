@@ -1,8 +1,9 @@
-"""The whitened cross-correlation of microphone and far end (GCC-PHAT), over every delay searched.
+"""The cross-correlation of two whitened signals (GCC-PHAT), over every delay searched.
 
-Each step adds the newest microphone spectrum times every past far-end spectrum to decaying sums,
-one for each step of delay: a partition. Only the few partitions that hold the most energy are
-ever transformed back, which is what makes a long search cheap.
+The source is the signal that comes first, normally the far end, and the copy is the one that may
+hold its echo. Each step adds the copy's newest spectrum times every past spectrum of the source to
+decaying sums, one for each step of delay: a partition. Only the few partitions that hold the most
+energy are ever transformed back, which is what makes a long search cheap.
 """
 
 import math
@@ -12,162 +13,160 @@ import numpy as np
 
 from echo_ddsaf._kernels import (
     COMPLEX,
-    REAL,
     WIDTH,
     Floats,
     Record,
     Table,
     Transform,
     conj,
-    forward,
     inverse,
     kernel,
-    load,
     make_transform,
-    padded,
     power,
     record,
+    records,
     splat,
     sqrt,
-    store,
     total,
     zeros,
 )
-from echo_ddsaf.canceller._alignment._history import History, locate
-from echo_ddsaf.canceller._layout import HOP_MS, Layout
+from echo_ddsaf.canceller._alignment._whitening import (
+    BINS,
+    GROUPS,
+    STEP_HOPS,
+    Spectra,
+    frame_samples,
+)
+from echo_ddsaf.canceller._layout import Layout
 
-# The decays and counts of this folder are per step of 16 ms.
-STEP_MS = 16
-STEP_HOPS = STEP_MS // HOP_MS
-assert STEP_HOPS * HOP_MS == STEP_MS
-# 31 Hz apart, up to 4 kHz: what every rate and every loudspeaker has.
-BINS = 128
-GROUPS = BINS // WIDTH
-# Lags are found on a grid twice as fine as those bins need, so that a parabola fits a peak.
+# Lags are found on a grid twice as fine as the bins need, so that a parabola fits a peak.
 _LAG_POINTS = 4 * BINS
-# Enough partitions with no echo in them to measure chance by, however short the search.
-_MIN_PARTITIONS = 48
-# Each bin is divided by its size now plus this share of its mean power: a loud voice then counts
-# no more than the echo, and the pauses' noise counts less.
-_WHITENING_FLOOR = 0.1
 _USUAL_MEMORY_STEPS = 100
-_MEAN_POWER_DECAY = 0.98
-# Per bin, about -100 dB of full scale. Below it there is nothing to correlate.
-_SILENT_POWER = 1e-8
+# Another channel takes over when its strongest partition holds this many times as much.
+_BETTER_CHANNEL = 2.0
+_TINY = 1e-12
 
 
 class Correlator(NamedTuple):
     step_samples: int
     samples_per_point: float
-    transform: Transform
     lag_transform: Transform
-    window: Table
-    mixed: Floats  # scratch: the channels' sum
-    spectrum: Table  # scratch
     lag_spectrum: Table  # scratch
-    mic_mean_power: Table  # (groups,)
-    far_mean_power: Table
-    mic: Table  # (groups,), whitened
-    far: Table  # ring (partitions, groups), whitened
-    far_power: Floats  # ring (partitions,), not whitened
-    cross: Table  # (partitions, groups)
-    energy: Floats  # (partitions,): sum |cross|^2
-    chance: Floats  # (partitions,): what that would be if all frames were unrelated
-    ceiling: Floats  # (partitions,): the peak that a pure delay would give
-    power_product: Floats  # (partitions,): sum of mic power times far power
-    power_square: Floats  # (partitions,): sum of far power squared
+    source: Table  # ring (partitions, groups)
+    source_power: Floats  # ring (partitions,), before whitening
+    cross: Table  # (the copy's channels, partitions, groups)
+    sums: Record  # (the copy's channels, partitions)
     state: Record
 
 
-def make_correlator(layout: Layout) -> Correlator:
-    step_samples = STEP_HOPS * layout.hop_samples
-    size = max(padded(2 * step_samples), 2 * BINS)
-    partitions = max(layout.max_delay_samples // step_samples + 2, _MIN_PARTITIONS)
+def make_correlator(layout: Layout, partitions: int, channels: int) -> Correlator:
     return Correlator(
-        step_samples=step_samples,
-        samples_per_point=size / _LAG_POINTS,
-        transform=make_transform(size),
+        step_samples=STEP_HOPS * layout.hop_samples,
+        samples_per_point=frame_samples(layout) / _LAG_POINTS,
         lag_transform=make_transform(_LAG_POINTS),
-        window=Table.constant(np.sin(np.pi * (np.arange(size) + 0.5) / size) * _LAG_POINTS / size),
-        mixed=zeros(size),
-        spectrum=Table.zeros(COMPLEX, padded(size // 2) // WIDTH),
         lag_spectrum=Table.zeros(COMPLEX, _LAG_POINTS // 2 // WIDTH),
-        mic_mean_power=Table.zeros(REAL, GROUPS),
-        far_mean_power=Table.zeros(REAL, GROUPS),
-        mic=Table.zeros(COMPLEX, GROUPS),
-        far=Table.zeros(COMPLEX, partitions, GROUPS),
-        far_power=zeros(partitions),
-        cross=Table.zeros(COMPLEX, partitions, GROUPS),
-        energy=zeros(partitions),
-        chance=zeros(partitions),
-        ceiling=zeros(partitions),
-        power_product=zeros(partitions),
-        power_square=zeros(partitions),
-        state=record(newest=0),
+        source=Table.zeros(COMPLEX, partitions, GROUPS),
+        source_power=zeros(partitions),
+        cross=Table.zeros(COMPLEX, channels, partitions, GROUPS),
+        sums=records(
+            channels * partitions,
+            energy=0.0,  # sum |cross|^2
+            chance=0.0,  # what that would be if all frames were unrelated
+            ceiling=0.0,  # the peak that a pure delay would give
+            power_product=0.0,  # of the copy's power and the source's
+            power_square=0.0,  # of the source's power
+        ).reshape(channels, partitions),
+        state=record(newest=0, channel=0),  # the channel that is read
     )
 
 
 @kernel
-def _whiten(c: Correlator, ring: Floats, start: int, mean_power: Table, target: Table) -> float:
-    """Put a frame's whitened spectrum into `target`, and return its power before."""
-    for channel in range(len(ring)):
-        for n in range(0, c.transform.size, WIDTH):
-            # Unequal weights, so that channels in opposite phase do not cancel.
-            weighted = load(ring, channel, start + n) * (2 / (2 + channel))
-            store(c.mixed, n, weighted + load(c.mixed, n) if channel else weighted)
-    forward(c.transform, c.mixed, 0, c.window, c.spectrum)
-    frame_power = splat(0)
-    for group in range(GROUPS):
-        bin_power = power(c.spectrum[group])
-        mean = mean_power[group] = bin_power + _MEAN_POWER_DECAY * (mean_power[group] - bin_power)
-        scale = 1 / sqrt(bin_power + _WHITENING_FLOOR * mean + _SILENT_POWER)
-        target[group] = c.spectrum[group] * scale
-        frame_power += bin_power
-    return np.float64(total(frame_power))
+def sums_of(c: Correlator, partition: int) -> Record:
+    return c.sums[c.state.channel, partition]
 
 
 @kernel
-def far_slot(c: Correlator, partition: int) -> int:
-    """Where the far-end spectrum of `partition` steps ago lies in its ring."""
+def source_slot(c: Correlator, partition: int) -> int:
+    """Where the source's spectrum of `partition` steps ago lies in its ring."""
     slot: int = c.state.newest - partition
-    return slot + len(c.far) if slot < 0 else slot
+    return slot + len(c.source) if slot < 0 else slot
 
 
 @kernel
-def listen(c: Correlator, history: History) -> float:
-    """Take in one step of both signals. Returns the microphone's power, for `accumulate`."""
-    slot = c.state.newest = (c.state.newest + 1) % len(c.far)
-    start = locate(history, history.state.samples - c.transform.size)
-    c.far_power[slot] = _whiten(c, history.far, start, c.far_mean_power, c.far[slot])
-    return _whiten(c, history.mic, start, c.mic_mean_power, c.mic)
+def push(c: Correlator, source: Spectra, channel: int) -> None:
+    """Take in one step of the source."""
+    slot = c.state.newest = (c.state.newest + 1) % len(c.source)
+    c.source_power[slot] = source.frame_power[channel]
+    for group in range(GROUPS):
+        c.source[slot, group] = source.whitened[channel, group]
 
 
 @kernel
-def accumulate(c: Correlator, mic_power: float, decay: float) -> None:
-    """cross[p] = decay * cross[p] + mic * conj(far p steps ago).
+def accumulate(c: Correlator, copy: Spectra, decay: float) -> None:
+    """cross[p] = decay * cross[p] + copy * conj(source p steps ago).
 
     A shorter memory gives the new frame more weight, so that it takes over from the old sums.
     """
     weight = np.float32((1 - decay) * _USUAL_MEMORY_STEPS)
-    for p in range(len(c.cross)):
-        slot = far_slot(c, p)
-        energy = added = splat(0)
-        for group in range(GROUPS):
-            new = c.mic[group] * conj(c.far[slot, group])
-            cross = c.cross[p, group] = decay * c.cross[p, group] + weight * new
-            energy += power(cross)
-            added += power(new)
-        added_energy = weight * weight * total(added)
-        c.energy[p] = total(energy)
-        c.chance[p] = decay * decay * c.chance[p] + added_energy
-        c.ceiling[p] = decay * c.ceiling[p] + math.sqrt(added_energy * BINS) * 2 / _LAG_POINTS
-        c.power_product[p] = decay * c.power_product[p] + mic_power * c.far_power[slot]
-        c.power_square[p] = decay * c.power_square[p] + c.far_power[slot] ** 2
+    for channel in range(len(c.cross)):
+        for p in range(len(c.source)):
+            slot, cross, sums = source_slot(c, p), c.cross[channel, p], c.sums[channel, p]
+            energy = added = splat(0)
+            for group in range(GROUPS):
+                new = copy.whitened[channel, group] * conj(c.source[slot, group])
+                cross[group] = decay * cross[group] + weight * new
+                energy += power(cross[group])
+                added += power(new)
+            added_energy, source_power = weight * weight * total(added), c.source_power[slot]
+            sums.energy = total(energy)
+            sums.chance = decay * decay * sums.chance + added_energy
+            sums.ceiling = decay * sums.ceiling + math.sqrt(added_energy * BINS) * 2 / _LAG_POINTS
+            sums.power_product = (
+                decay * sums.power_product + copy.frame_power[channel] * source_power
+            )
+            sums.power_square = decay * sums.power_square + source_power * source_power
+
+
+@kernel
+def clear(c: Correlator) -> None:
+    """Forget the sums, because the echo has moved."""
+    for channel in range(len(c.cross)):
+        for p in range(len(c.source)):
+            sums = c.sums[channel, p]
+            sums.energy = sums.chance = sums.ceiling = sums.power_product = sums.power_square = 0
+            for group in range(GROUPS):
+                c.cross[channel, p, group] = 0
+
+
+@kernel
+def _clearness(c: Correlator, channel: int) -> float:
+    strongest = 0.0
+    for sums in c.sums[channel]:
+        strongest = max(strongest, sums.energy - sums.chance)
+    return strongest
+
+
+@kernel
+def choose_channel(c: Correlator) -> None:
+    """Read the channel that holds the source most clearly."""
+    for channel in range(len(c.cross)):
+        is_other = channel != c.state.channel
+        if is_other and _clearness(c, channel) > _BETTER_CHANNEL * _clearness(c, c.state.channel):
+            c.state.channel = channel
+
+
+@kernel
+def strongest_source_power(c: Correlator) -> float:
+    """The power of the source's loudest frame whose echo may still be to come."""
+    strongest = 0.0
+    for frame_power in c.source_power:
+        strongest = max(strongest, frame_power)
+    return strongest
 
 
 @kernel
 def partition_of(c: Correlator, lag_samples: float) -> int:
-    return min(max(int(lag_samples / c.step_samples + 0.5), 0), len(c.cross) - 1)
+    return min(max(int(lag_samples / c.step_samples + 0.5), 0), len(c.source) - 1)
 
 
 @kernel
@@ -177,17 +176,26 @@ def rms_of(energy: float) -> float:
 
 
 @kernel
+def phase_linearity(c: Correlator, partition: int, height: float) -> float:
+    """A peak's height against the most that its partition's bins could give: 1 for a pure delay."""
+    sizes = splat(0)
+    for group in range(GROUPS):
+        sizes += sqrt(power(c.cross[c.state.channel, partition, group]))
+    return height * _LAG_POINTS / (2 * total(sizes) + _TINY)
+
+
+@kernel
 def find_peak(
     c: Correlator, partition: int, low_samples: float, high_samples: float, enough: float
 ) -> tuple[float, float]:
     """Lag and height of the partition's first peak above `enough`, or else of its highest."""
     for group in range(GROUPS):
-        c.lag_spectrum[group] = c.cross[partition, group]
+        c.lag_spectrum[group] = c.cross[c.state.channel, partition, group]
     inverse(c.lag_transform, c.lag_spectrum)
     points = c.lag_transform.samples[:_LAG_POINTS]  # negative lags wrap round, as indices do
     centre = partition * c.step_samples
     reach = c.step_samples / 2 + c.samples_per_point
-    first = math.ceil(max(low_samples - centre, -reach) / c.samples_per_point)
+    first = math.ceil(min(max(low_samples - centre, -reach), reach) / c.samples_per_point)
     last = math.floor(min(high_samples - centre, reach) / c.samples_per_point)
     best, height = first, 0.0
     for point in range(first, last + 1):
@@ -199,12 +207,3 @@ def find_peak(
     curvature = 2 * height - before - after
     between = (after - before) / (2 * curvature) if height > max(before, after) else 0.0
     return centre + (best + between) * c.samples_per_point, height
-
-
-@kernel
-def strongest_far_power(c: Correlator) -> float:
-    """The power of the loudest far-end frame whose echo may still be to come."""
-    strongest = 0.0
-    for frame_power in c.far_power:
-        strongest = max(strongest, frame_power)
-    return strongest

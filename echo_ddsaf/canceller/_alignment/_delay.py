@@ -5,7 +5,13 @@ import math
 import numpy as np
 
 from echo_ddsaf._kernels import kernel
-from echo_ddsaf.canceller._alignment._correlator import Correlator, find_peak, partition_of, rms_of
+from echo_ddsaf.canceller._alignment._correlator import (
+    Correlator,
+    find_peak,
+    partition_of,
+    rms_of,
+    sums_of,
+)
 
 # Partitions that are transformed back in each search.
 _CANDIDATES = 3
@@ -32,9 +38,9 @@ def chance_factor(c: Correlator) -> float:
     over fourth roots, and over the partitions that have heard the far end.
     """
     roots, count = 0.0, 0
-    for p in range(len(c.cross)):
-        if c.chance[p] > 1:
-            roots += math.sqrt(math.sqrt(c.energy[p] / c.chance[p]))
+    for p in range(len(c.source)):
+        if sums_of(c, p).chance > 1:
+            roots += math.sqrt(math.sqrt(sums_of(c, p).energy / sums_of(c, p).chance))
             count += 1
     return max((roots / max(count, 1)) ** 4, 1.0)
 
@@ -47,15 +53,15 @@ def strongest_peak(c: Correlator, factor: float, max_samples: float) -> tuple[fl
     for _ in range(_CANDIDATES):
         best, excess = -1, 0.0
         for p in range(partition_of(c, max_samples) + 1):
-            if excess < c.energy[p] - c.chance[p] < below:
-                best, excess = p, c.energy[p] - c.chance[p]
+            if excess < sums_of(c, p).energy - sums_of(c, p).chance < below:
+                best, excess = p, sums_of(c, p).energy - sums_of(c, p).chance
         if best < 0:
             break
         below = excess
         peak_lag, peak = find_peak(c, best, -2 * c.samples_per_point, max_samples, math.inf)
-        if peak > max(height, _MIN_CREST * rms_of(np.float64(c.energy[best]))):
+        if peak > max(height, _MIN_CREST * rms_of(np.float64(sums_of(c, best).energy))):
             lag, height = peak_lag, peak
-            significance = peak / (rms_of(factor * (c.chance[best] + 1)) + _TINY)
+            significance = peak / (rms_of(factor * (sums_of(c, best).chance + 1)) + _TINY)
     return lag, height, significance
 
 
@@ -65,7 +71,10 @@ def onset_before(c: Correlator, factor: float, peak_samples: float, height: floa
     last = partition_of(c, peak_samples)
     for p in range(max(last - _ONSET_PARTITIONS, 0), last + 1):
         by_chance = rms_of(
-            max(factor * c.chance[p], 0.0 if p == last else _OWN_ENERGY_SHARE * c.energy[p])
+            max(
+                factor * sums_of(c, p).chance,
+                0.0 if p == last else _OWN_ENERGY_SHARE * sums_of(c, p).energy,
+            )
         )
         enough = max(height, _ONSET_SIGNIFICANCE * by_chance)
         lag, found = find_peak(c, p, -2 * c.samples_per_point, peak_samples + 1, enough)
@@ -79,5 +88,8 @@ def echo_gain(c: Correlator, first: int, last: int) -> float:
     """Microphone power over far-end power, fitted where the far end is loud, at the best delay."""
     product = square = _TINY**2
     for p in range(first, last + 1):
-        product, square = max(product, c.power_product[p]), max(square, c.power_square[p])
+        product, square = (
+            max(product, sums_of(c, p).power_product),
+            max(square, sums_of(c, p).power_square),
+        )
     return min(max(product / square, _MIN_GAIN), _MAX_GAIN)

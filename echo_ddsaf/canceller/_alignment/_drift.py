@@ -13,13 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import COMPLEX, Record, Table, conj, kernel, record, single
-from echo_ddsaf.canceller._alignment._correlator import (
-    BINS,
-    GROUPS,
-    Correlator,
-    far_slot,
-    partition_of,
-)
+from echo_ddsaf.canceller._alignment._correlator import Correlator, partition_of, source_slot
+from echo_ddsaf.canceller._alignment._whitening import BINS, GROUPS, Whitening
 
 _STEPS_PER_POINT = 16
 # Ten seconds of points outvote a device that is being moved; two seconds give a first estimate.
@@ -119,8 +114,8 @@ def _advance_phase(d: Drift, radians_per_bin: float) -> None:
 
 
 @kernel
-def _add_point(d: Drift, c: Correlator, sample: int) -> None:
-    radians_per_sample = 2 * math.pi / c.transform.size  # for each bin
+def _add_point(d: Drift, c: Correlator, frame_samples: int, sample: int) -> None:
+    radians_per_sample = 2 * math.pi / frame_samples  # for each bin
     energy = template_energy = 0.0
     for k in range(BINS):
         d.shifted[k] = d.recent[single(k)]
@@ -156,13 +151,12 @@ def _add_point(d: Drift, c: Correlator, sample: int) -> None:
 
 
 @kernel
-def follow(d: Drift, c: Correlator, sample: int) -> None:
+def follow(d: Drift, c: Correlator, w: Whitening, sample: int) -> None:
     """Take in the correlator's newest step."""
-    far = c.far[far_slot(c, d.state.partition)]
+    far = c.source[source_slot(c, d.state.partition)]
     for group in range(GROUPS):
-        d.recent[group] += c.mic[group] * conj(far[group])
-    d.state.lag += d.state.ratio * c.step_samples
+        d.recent[group] += w.mic.whitened[c.state.channel, group] * conj(far[group])
     d.state.steps += 1
     if d.state.steps % _STEPS_PER_POINT == 0:
-        _add_point(d, c, sample)
+        _add_point(d, c, w.transform.size, sample)
         d.state.partition = partition_of(c, d.state.lag)

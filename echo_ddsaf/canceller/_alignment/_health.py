@@ -1,7 +1,7 @@
 """How well the filter is doing, judged from the energies of its signals while the far end plays."""
 
 from echo_ddsaf._kernels import Record, kernel, record
-from echo_ddsaf.canceller._alignment._correlator import STEP_HOPS
+from echo_ddsaf.canceller._alignment._whitening import STEP_HOPS
 
 _ENERGY_DECAY = 0.98  # per hop: 0.2 s
 # A filter that removes 6 dB, and is within 20 dB of its recent best, is right whatever the
@@ -34,8 +34,9 @@ def make_health() -> Record:
 
 @kernel
 def take_in(health: Record, status: Record, energies: Record) -> None:
-    if energies.far_active:
-        status.hops_without_echo += 1
+    # A muted microphone says nothing against an echo that is known.
+    status.hops_without_echo += status.far_active and not (status.muted and status.found)
+    if status.far_active and not (status.muted or status.awaits_reply):
         status.mic_energy = _ENERGY_DECAY * status.mic_energy + energies.mic
         status.error_energy = _ENERGY_DECAY * status.error_energy + energies.error
         health.echo_energy = _ENERGY_DECAY * health.echo_energy + energies.echo
@@ -46,7 +47,7 @@ def take_in(health: Record, status: Record, energies: Record) -> None:
 
 
 @kernel
-def judge(health: Record, status: Record, far_active: bool, hop_count: int) -> bool:
+def judge(health: Record, status: Record, hop_count: int) -> bool:
     """Update the verdicts, and say whether to save the weights now."""
     ratio = status.mic_energy / (status.error_energy + _TINY)
     status.converged = ratio > max(_CONVERGED_RATIO, _CONVERGED_SHARE_OF_BEST * health.best_ratio)
@@ -57,7 +58,8 @@ def judge(health: Record, status: Record, far_active: bool, hop_count: int) -> b
         _PATIENCE_ONCE_FOUND_HOPS if status.found else _PATIENCE_HOPS
     )
     status.has_echo = is_patient or ratio > (_USEFUL_RATIO if status.has_echo else _CONVERGED_RATIO)
-    if hop_count % _REVIEW_HOPS or not far_active:
+    status.has_echo &= not status.reference_copies_mic
+    if hop_count % _REVIEW_HOPS or not status.far_active or status.muted:
         return False
     health.best_ratio = max(_BEST_DECAY * health.best_ratio, ratio)
     return bool(ratio > max(health.best_ratio / _CONVERGED_RATIO, _USEFUL_RATIO))

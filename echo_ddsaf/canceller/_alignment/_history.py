@@ -21,9 +21,11 @@ class History(NamedTuple):
     """Rings (channels, size + guard). The guard repeats their start, so that no read wraps."""
 
     size: int
-    mic_delay_samples: int
+    hop_samples: int
+    mic_delay_samples: int  # the look-ahead
     mic: Floats
     far: Floats
+    missing_power: Floats  # ring (hops,): what holes in the far end are thought to have held
     high_pass: NDArray[np.float64]  # b0, a1, a2
     mic_filter: NDArray[np.float64]
     far_filter: NDArray[np.float64]
@@ -32,8 +34,8 @@ class History(NamedTuple):
 
 def make_history(layout: Layout) -> History:
     hop = layout.hop_samples
-    hops = layout.max_delay_samples // hop + 2 * layout.tail_hops + REPLAY_HOPS + 4 * _READ_HOPS
-    hops += layout.lookahead_samples // hop
+    hops = (layout.max_delay_samples + layout.lookahead_samples) // hop
+    hops += layout.tail_hops + layout.max_tail_hops + REPLAY_HOPS + 4 * _READ_HOPS
     # Second-order Butterworth, by the bilinear transform.
     k = math.tan(math.pi * HIGH_PASS_HZ / layout.rate_hz)
     b0 = 1 / (1 + math.sqrt(2) * k + k * k)
@@ -42,10 +44,19 @@ def make_history(layout: Layout) -> History:
         mic_delay_samples=layout.lookahead_samples,
         mic=zeros(layout.mics, (hops + _READ_HOPS) * hop),
         far=zeros(layout.speakers, (hops + _READ_HOPS) * hop),
+        hop_samples=hop,
+        missing_power=zeros(hops),
         high_pass=b0 * np.array([1, 2 * (k * k - 1), 1 - math.sqrt(2) * k + k * k]),
         mic_filter=np.zeros((layout.mics, 2)),
         far_filter=np.zeros((layout.speakers, 2)),
-        state=record(samples=0, nonfinite_samples=0),
+        state=record(
+            samples=0,
+            nonfinite_samples=0,
+            has_far_sound=False,  # in this hop; the rest follow a run of hops without any
+            blank_hops=0,
+            hole_power=0.0,
+            wary_hops=0,
+        ),
     )
 
 
@@ -74,6 +85,10 @@ def append(h: History, mic: Floats, far: Floats, first: int, frames: int) -> Non
                 ring[channel, n + h.size] = ring[channel, n]
             for n in range(h.size, at + frames):
                 ring[channel, n - h.size] = ring[channel, n]
+    for n in range(first * len(h.far), (first + frames) * len(h.far)):
+        if far[n] != 0:
+            h.state.has_far_sound = True
+            break
     h.state.samples += frames
 
 

@@ -86,3 +86,10 @@ def hop_power(r: Reference) -> float:
         for n in range(r.span_samples - r.hop_samples, r.span_samples):
             energy += r.samples[speaker, n] ** 2
     return energy / r.hop_samples
+
+
+@kernel
+def silence(r: Reference) -> None:
+    for speaker in range(len(r.samples)):
+        for n in range(r.span_samples):
+            r.samples[speaker, n] = 0

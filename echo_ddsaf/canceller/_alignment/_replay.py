@@ -16,7 +16,7 @@ def make_cursor() -> Record:
 @kernel
 def refill_hops(a: Alignment) -> int:
     """How many hops of far end it takes to replace everything that a filter holds."""
-    return a.layout.tail_hops + HOPS_PER_FRAME + 1
+    return int(a.status.tail_hops + HOPS_PER_FRAME + 1)
 
 
 @kernel
@@ -27,7 +27,7 @@ def plan_replay(cursor: Record, a: Alignment, sample: int, learn_hops: int) -> i
         cursor.stop = sample
         cursor.learn_from = sample - a.changes.replay_hops * hop
         cursor.end = cursor.learn_from - refill_hops(a) * hop
-    elif a.changes.moved:  # the input gathered so far no longer lines up with the taps
+    elif a.changes.moved or a.status.awaits_reply:  # what was gathered may no longer line up
         cursor.stop = cursor.end
     hops = _FILL_HOPS if cursor.end + _FILL_HOPS * hop <= cursor.learn_from else learn_hops
     return int(min(hops, (cursor.stop - cursor.end) // hop))

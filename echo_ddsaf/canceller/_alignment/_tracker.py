@@ -7,17 +7,14 @@ import math
 from typing import NamedTuple
 
 from echo_ddsaf._kernels import Record, kernel, record
-from echo_ddsaf.canceller._alignment import _correlator, _delay, _drift, _health
-from echo_ddsaf.canceller._alignment._correlator import (
-    STEP_HOPS,
-    Correlator,
-    find_peak,
-    partition_of,
-)
+from echo_ddsaf.canceller._alignment import _correlator, _delay, _direction, _drift, _gaps, _health
+from echo_ddsaf.canceller._alignment._correlator import Correlator, find_peak, partition_of, sums_of
+from echo_ddsaf.canceller._alignment._direction import Direction
 from echo_ddsaf.canceller._alignment._drift import Drift
 from echo_ddsaf.canceller._alignment._history import REPLAY_HOPS, History
 from echo_ddsaf.canceller._alignment._reference import REACH_SAMPLES
-from echo_ddsaf.canceller._layout import Layout
+from echo_ddsaf.canceller._alignment._whitening import STEP_HOPS, Whitening, listen, make_whitening
+from echo_ddsaf.canceller._layout import HOP_MS, Layout
 from echo_ddsaf.canceller._messages import make_filter_changes, make_status
 
 # Taps before the direct path: a subband filter needs them to place an echo between two hops.
@@ -54,11 +51,20 @@ _ARRIVAL_SHARE = 0.4
 # up only this share of the filter.
 _CLEAR_SIGNIFICANCE = 18.0
 _UNCLEAR_LEAD_SHARE = 0.3
+# Enough partitions with no echo in them to measure chance by, however short the search.
+_MIN_PARTITIONS = 48
+# Reflections lie within this of the known peak. A peak further off may be a period of a sound that
+# repeats, and is believed only when the filter has stopped fitting.
+_SAME_ROOM_HOPS = 48 // HOP_MS
+# Buffers slip in a long silence, so drift is carried on without an echo only for this long.
+_COASTING_HOPS = 30_000 // HOP_MS
 
 
 class Alignment(NamedTuple):
     layout: Layout
+    whitening: Whitening
     correlator: Correlator
+    direction: Direction
     drift: Drift
     health: Record
     state: Record
@@ -67,9 +73,14 @@ class Alignment(NamedTuple):
 
 
 def make_alignment(layout: Layout) -> Alignment:
+    steps = layout.max_delay_samples // (STEP_HOPS * layout.hop_samples)
     return Alignment(
         layout=layout,
-        correlator=_correlator.make_correlator(layout),
+        whitening=make_whitening(layout),
+        correlator=_correlator.make_correlator(
+            layout, max(steps + 2, _MIN_PARTITIONS), layout.mics
+        ),
+        direction=_direction.make_direction(layout),
         drift=_drift.make_drift(),
         health=_health.make_health(),
         state=record(
@@ -82,8 +93,9 @@ def make_alignment(layout: Layout) -> Alignment:
             candidate=0.0,
             votes=0,
             relearned_hop=0,
+            confirmed_hop=0,  # when the echo was last seen while the far end played
         ),
-        status=make_status(),
+        status=make_status(layout.tail_hops),
         changes=make_filter_changes(),
     )
 
@@ -92,19 +104,20 @@ def inherit(new: Alignment, old: Alignment, elapsed_samples: int) -> None:
     """Start `new` where `old` would have been `elapsed_samples` ago, had it known the echo."""
     ratio = new.drift.state["ratio"] = old.drift.state["ratio"]
     new.status["found"], new.status["gain"] = True, old.status["gain"]
-    for name in ("mic_energy", "error_energy"):
+    for name in ("mic_energy", "error_energy", "tail_hops", "lead_mic"):
         new.status[name] = old.status[name]
+    new.correlator.state["channel"] = old.status["lead_mic"]
     for name in ("echo_energy", "best_ratio"):
         new.health[name] = old.health[name]
     for name in ("position", "peak", "onset", "arrival"):
         new.state[name] = old.state[name] - ratio * elapsed_samples
     new.drift.state["lag"] = new.state["peak"]
     partition = round(new.state["peak"] / new.correlator.step_samples)
-    new.drift.state["partition"] = min(max(partition, 0), len(new.correlator.cross) - 1)
+    new.drift.state["partition"] = min(max(partition, 0), len(new.correlator.source_power) - 1)
 
 
 @kernel
-def _place(a: Alignment) -> None:
+def place(a: Alignment) -> None:
     """Move by whole hops, which loses nothing, until the onset is just inside the filter."""
     hop = a.layout.hop_samples
     lead_hops = min(_LEAD_HOPS, a.layout.tail_hops // 4)
@@ -117,6 +130,35 @@ def _place(a: Alignment) -> None:
         a.state.position += shift * hop
         a.changes.shift_hops = shift
         a.changes.moved |= shift != 0
+
+
+@kernel
+def _slide(a: Alignment, samples: float) -> None:
+    """Move everything that lies on the delay axis, unless that would leave the searched range."""
+    state, margin = a.state, _SLACK_HOPS * a.layout.hop_samples
+    samples = min(samples, max(a.layout.max_delay_samples + margin - state.peak, 0.0))
+    samples = max(samples, min(-margin - state.peak, 0.0))
+    state.position += samples
+    state.peak += samples
+    state.onset += samples
+    state.arrival += samples
+    a.drift.state.lag += samples
+
+
+@kernel
+def jump(a: Alignment, samples: float) -> None:
+    """The same room has another delay from now on."""
+    _slide(a, samples)
+    a.changes.moved = True
+    a.state.votes = 0
+    _correlator.clear(a.correlator)
+    _drift.restart(a.drift, a.correlator, a.state.peak)
+
+
+@kernel
+def _is_lost(a: Alignment, partition: int, height: float) -> bool:
+    coherence = (height / sums_of(a.correlator, partition).ceiling) ** 2
+    return bool(a.health.echo_energy < _LOST_SHARE * coherence * a.status.mic_energy)
 
 
 @kernel
@@ -152,7 +194,7 @@ def _review_onset(a: Alignment, onset: float) -> None:
 @kernel
 def _hold(a: Alignment, factor: float, height: float, gain: float, hop_count: int) -> bool:
     """Follow the known peak, unless it has faded beside the strongest one, of this height."""
-    c, state, health = a.correlator, a.state, a.health
+    c, state = a.correlator, a.state
     reach = a.layout.hop_samples / 2
     partition = partition_of(c, state.peak)
     lag, known_height = find_peak(c, partition, state.peak - reach, state.peak + reach, math.inf)
@@ -166,8 +208,7 @@ def _hold(a: Alignment, factor: float, height: float, gain: float, hop_count: in
     elif hop_count % _REVIEW_HOPS == 0:
         _review_onset(a, _find_onset(a, factor, _COVERED_SHARE * height))
     if hop_count > state.relearned_hop + _RELEARN_PAUSE_HOPS:
-        coherence = (height / c.ceiling[partition]) ** 2
-        is_lost = health.echo_energy < _LOST_SHARE * coherence * a.status.mic_energy
+        is_lost = _is_lost(a, partition, height)
     else:  # an echo that has only just begun is measured too faint at first
         is_lost = not a.status.converged and gain > _GAIN_CHANGE * a.status.gain
     if is_lost:
@@ -176,21 +217,37 @@ def _hold(a: Alignment, factor: float, height: float, gain: float, hop_count: in
 
 
 @kernel
-def _search(a: Alignment, hop_count: int) -> None:
+def _search(a: Alignment, hop_count: int, looks_back: bool) -> None:
     c, state, converged = a.correlator, a.state, a.status.converged
     same_samples = a.layout.hop_samples / 2
+    _correlator.choose_channel(c)
+    if c.state.channel != a.status.lead_mic:
+        a.status.lead_mic = c.state.channel
+        _drift.restart(a.drift, c, state.peak)
     factor = _delay.chance_factor(c)
     lag, height, a.status.significance = _delay.strongest_peak(
         c, factor, a.layout.max_delay_samples + same_samples
     )
-    if a.status.significance < _delay.SIGNIFICANCE:
+    is_significant = a.status.significance >= _delay.SIGNIFICANCE
+    if looks_back:
+        _direction.judge(a.direction, c, height if is_significant else 0.0, a.status)
+    if a.status.reference_copies_mic and _direction.explains(a.direction, lag, height):
+        is_significant = False
+    if not is_significant:
         state.votes = 0
         return
     a.status.hops_without_echo = 0
+    if a.status.far_active:
+        state.confirmed_hop = hop_count
     gain = _delay.echo_gain(c, partition_of(c, lag), partition_of(c, lag))
     if a.status.found and _hold(a, factor, height, gain, hop_count):
         state.votes = 0
-        _place(a)
+        place(a)
+        return
+    is_far_off = abs(lag - state.peak) > _SAME_ROOM_HOPS * a.layout.hop_samples
+    still_fits = not (a.health.divergence_hops or _is_lost(a, partition_of(c, lag), height))
+    if a.status.found and is_far_off and still_fits:
+        state.votes = 0
         return
     # Reflections of one room take turns at being strongest, so a vote may go to a neighbour.
     agrees = abs(lag - state.candidate) < (same_samples if a.status.found else 2 * c.step_samples)
@@ -211,8 +268,9 @@ def _search(a: Alignment, hop_count: int) -> None:
         a.changes.restore = a.changes.moved = True
         _relearn(a, gain, hop_count, _JUMP_REPLAY_HOPS)
     a.status.found, state.votes, state.reviews = True, 0, 0
+    a.status.reference_copies_mic = False
     _drift.restart(a.drift, c, lag)
-    _place(a)
+    place(a)
 
 
 @kernel
@@ -228,35 +286,45 @@ def _follow_level(a: Alignment) -> None:
 
 
 @kernel
-def update(a: Alignment, history: History, energies: Record) -> None:
-    """Follow the echo through one more hop, given what the engine made of that hop."""
-    state, changes = a.state, a.changes
-    changes.save = changes.restore = changes.clear = changes.moved = changes.raise_uncertainty = (
-        False
-    )
-    changes.shift_hops = changes.replay_hops = 0
-    slip_samples = a.drift.state.ratio * a.layout.hop_samples
-    state.position += slip_samples
-    state.peak += slip_samples
-    state.onset += slip_samples
-    state.arrival += slip_samples
-    _health.take_in(a.health, a.status, energies)
-    hop_count = history.state.samples // a.layout.hop_samples
-    if hop_count % STEP_HOPS:
+def _correlate(a: Alignment, history: History, hop_count: int) -> None:
+    status, w, step = a.status, a.whitening, hop_count // STEP_HOPS
+    listen(w, history)
+    _correlator.push(a.correlator, w.far, 0)
+    _correlator.push(a.direction.reverse, w.mic, status.lead_mic)
+    if not status.found:
+        status.recent_far_power = _correlator.strongest_source_power(a.correlator)
+    if status.awaits_reply:
         return
-    changes.save = _health.judge(a.health, a.status, energies.far_active, hop_count)
-    mic_power = _correlator.listen(a.correlator, history)
-    if not a.status.found:
-        a.status.recent_far_power = _correlator.strongest_far_power(a.correlator)
     # While the filter is doing well there is little to find, so half the steps are enough.
-    relaxed = a.status.found and a.status.converged
-    step = hop_count // STEP_HOPS
+    relaxed = status.found and status.converged
+    # A filter can do well on a reference that is late by a moment, and on no other.
+    looks_back = not relaxed or a.state.position < a.layout.hop_samples
     if step > _OPENING_STEPS and (not relaxed or step % 2):
-        decay = _SHORT_DECAY if a.status.found and a.health.divergence_hops else _LONG_DECAY
-        _correlator.accumulate(a.correlator, mic_power, decay * decay if relaxed else decay)
-    if a.status.found:
-        _drift.follow(a.drift, a.correlator, history.state.samples)
-    elif not a.status.converged:
+        decay = _SHORT_DECAY if status.found and a.health.divergence_hops else _LONG_DECAY
+        decay = decay * decay if relaxed else decay
+        _correlator.accumulate(a.correlator, w.mic, decay)
+        if looks_back:
+            _correlator.accumulate(a.direction.reverse, w.far, decay)
+    if status.found:
+        _drift.follow(a.drift, a.correlator, w, history.state.samples)
+    elif not status.converged:
         _follow_level(a)
     if step % (8 if relaxed else 2) == 0:
-        _search(a, hop_count)
+        _search(a, hop_count, looks_back and (not status.found or step % 8 == 0))
+
+
+@kernel
+def update(a: Alignment, history: History, energies: Record) -> None:
+    """Follow the echo through one more hop, given each microphone's energies in that hop."""
+    changes, status, hop = a.changes, a.status, a.layout.hop_samples
+    changes.save = changes.restore = changes.clear = False
+    changes.moved = changes.raise_uncertainty = False
+    changes.shift_hops = changes.replay_hops = 0
+    hop_count = history.state.samples // hop
+    if hop_count < a.state.confirmed_hop + _COASTING_HOPS:
+        _slide(a, a.drift.state.ratio * hop)
+    status.muted = _gaps.is_muted(history, status.lead_mic, history.state.samples)
+    _health.take_in(a.health, status, energies[status.lead_mic])
+    if hop_count % STEP_HOPS == 0:
+        changes.save = _health.judge(a.health, status, hop_count)
+        _correlate(a, history, hop_count)

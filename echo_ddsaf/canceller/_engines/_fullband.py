@@ -69,6 +69,7 @@ class Track(NamedTuple):
     far: Floats  # x, (speakers, span and spare lanes): the aligned far end, kept up by the caller
     whitened: Floats  # u, likewise
     noise_power: NDArray[np.float64]  # R, (mics,)
+    can_learn: NDArray[np.bool_]  # (mics,), set by the caller
 
 
 class Fullband(NamedTuple):
@@ -95,13 +96,17 @@ def make_fullband(layout: Layout, is_paper: bool, live_far: Floats, past_far: Fl
     count = padded(layout.tail_hops * layout.hop_samples)
     age_ms = 1000 * np.arange(count)[::-1] / layout.rate_hz
     prior = _PRIOR_PER_S / layout.rate_hz * np.exp(-age_ms / _PRIOR_DECAY_MS)
+    live, past = (
+        Track(far, zeros(*far.shape), np.zeros(layout.mics), np.ones(layout.mics, np.bool_))
+        for far in (live_far, past_far)
+    )
     return Fullband(
         layout=layout,
         is_paper=is_paper,
         span_samples=far_span_samples(layout),
         taps=make_taps(REAL, (layout.mics, 1, layout.speakers), -layout.hop_samples, prior),
-        live=Track(live_far, zeros(*live_far.shape), np.zeros(layout.mics)),
-        past=Track(past_far, zeros(*past_far.shape), np.zeros(layout.mics)),
+        live=live,
+        past=past,
         correlation=np.zeros(PREDICTOR_ORDER + 1),
         predictor=np.zeros(PREDICTOR_ORDER),
         echo=zeros(layout.mics, layout.hop_samples),
@@ -226,7 +231,7 @@ def adapt(f: Fullband, track: Track, heard: Floats, first: int, sample: int, fra
                     _learn_as_in_paper(
                         filters[speaker], track.far[speaker], start, d - echo, mu, rho
                     )
-                elif far_power > _SILENT_POWER:
+                elif track.can_learn[mic] and far_power > _SILENT_POWER:
                     _learn(
                         filters[speaker],
                         track.whitened[speaker],
@@ -251,8 +256,9 @@ def subtract(
             share = _GUARD_TOLERANCE * f.cross_power[mic] / (f.echo_power[mic] + _TINY)
             e = d - min(max(share, 0.0), 1.0) * y
             clean[n * mics + mic] = e if has_echo else d
-            energies.mic += d * d
-            energies.echo += y * y
-            energies.error += e * e
-            energies.foreground_error += (d - f.foreground_echo[mic, n]) ** 2
-    energies.clean = energies.error if has_echo else energies.mic
+            hop = energies[mic]
+            hop.mic += d * d
+            hop.echo += y * y
+            hop.error += e * e
+            hop.foreground_error += (d - f.foreground_echo[mic, n]) ** 2
+            hop.clean = hop.error if has_echo else hop.mic

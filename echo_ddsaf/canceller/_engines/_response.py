@@ -15,7 +15,7 @@ def fullband_response(f: Fullband) -> NDArray[np.float64]:
 def subband_response(s: Subband) -> NDArray[np.float64]:
     """Tap l of band k acts as the windows' correlation, modulated to that band, l hops late."""
     layout = s.layout
-    frame, hop, taps = layout.frame_samples, layout.hop_samples, layout.tail_hops
+    frame, hop, taps = layout.frame_samples, layout.hop_samples, int(s.state["tail_hops"])
     w = s.taps.values.read("weight").reshape(layout.mics, layout.groups, layout.speakers, -1, WIDTH)
     w = w.transpose(0, 2, 3, 1, 4)[:, :, :taps].reshape(layout.mics, layout.speakers, taps, -1)
     lag = np.arange(1 - frame, frame)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import (
     COMPLEX,
@@ -25,10 +26,12 @@ from echo_ddsaf._kernels import (
     larger,
     power,
     record,
+    records,
     rough_sqrt,
     smaller,
     splat,
     total,
+    zeros,
 )
 from echo_ddsaf.canceller._engines._filterbank import Filterbank, make_filterbank
 from echo_ddsaf.canceller._engines._taps import Taps, make_taps
@@ -67,6 +70,11 @@ _MIN_LEAK = 1e-5
 _SILENT_POWER = 3e-7
 _TINY = 1e-14
 
+# What a hole held is thought to have the spectrum of the far end's peaks in the last 0.1 s.
+_SPECTRUM_DECAY = 0.96
+# New taps are as uncertain as the last ones are large, on average over this many.
+_LAST_TAPS = 8
+
 _FAR = fields(sample=COMPLEX, whitened=COMPLEX)  # x and u
 _MIC = fields(sample=COMPLEX, whitened=COMPLEX, noise_power=REAL)  # d, the same whitened, and R
 
@@ -76,6 +84,9 @@ class Track(NamedTuple):
 
     far: Table  # ring (groups, speakers, taps), in which older samples come later
     mic: Table  # (mics, groups)
+    can_learn: NDArray[np.bool_]  # (mics,), set by the caller
+    far_spectrum: Table  # (groups,): the recent peak power
+    missing_power: Floats  # ring (taps,): what holes took from each frame, over all bands
     state: Record
 
 
@@ -89,27 +100,33 @@ class Subband(NamedTuple):
     spectrum: Table  # scratch
     signals: Table  # (mics, groups)
     leak: Table  # (mics, groups)
+    power_scale: float  # from a signal's mean power to the sum over its bands
+    mic_state: Record  # (mics,)
     tuning: Record  # the paper's two terms, which the ablation sets to zero
     state: Record
 
 
 def _make_track(layout: Layout) -> Track:
     return Track(
-        far=Table.zeros(_FAR, layout.groups, layout.speakers, layout.tail_hops),
+        far=Table.zeros(_FAR, layout.groups, layout.speakers, layout.max_tail_hops),
         mic=Table.zeros(_MIC, layout.mics, layout.groups),
-        state=record(newest=0),
+        can_learn=np.ones(layout.mics, np.bool_),
+        far_spectrum=Table.zeros(REAL, layout.groups),
+        missing_power=zeros(layout.max_tail_hops),
+        state=record(newest=0, hole_hops=0),  # for which a hole is still within the filter
     )
 
 
 def make_subband(layout: Layout) -> Subband:
-    prior = _PRIOR * np.exp(-np.arange(layout.tail_hops) * HOP_MS / _PRIOR_DECAY_MS)
+    prior = _PRIOR * np.exp(-np.arange(layout.max_tail_hops) * HOP_MS / _PRIOR_DECAY_MS)
     filters = layout.mics, layout.groups, layout.speakers
     turns = (np.arange(layout.groups * WIDTH) + 0.5) * layout.hop_samples / layout.frame_samples
     leak = Table.zeros(REAL, layout.mics, layout.groups)
     leak.write(1)
+    bank = make_filterbank(layout)
     return Subband(
         layout=layout,
-        bank=make_filterbank(layout),
+        bank=bank,
         taps=make_taps(COMPLEX, filters, WIDTH, np.repeat(prior, WIDTH)),
         live=_make_track(layout),
         past=_make_track(layout),
@@ -117,26 +134,43 @@ def make_subband(layout: Layout) -> Subband:
         spectrum=Table.zeros(COMPLEX, layout.groups),
         signals=Table.zeros(BAND_SIGNALS, layout.mics, layout.groups),
         leak=leak,
+        power_scale=float(np.sum(bank.analysis.read() ** 2)) * layout.frame_samples / 2,
+        mic_state=records(layout.mics, extra_process_noise=0.0),
         tuning=record(
             memory_to_uncertainty=_MEMORY_TO_UNCERTAINTY,
             memory_weight=_MEMORY_WEIGHT,
             attraction=_ATTRACTION,
         ),
-        state=record(extra_process_noise=0.0),
+        state=record(tail_hops=layout.tail_hops),
     )
 
 
 @kernel
-def hear_far(s: Subband, track: Track, frames: Floats) -> None:
-    """Add the next frame of the aligned far end, one row for each loudspeaker."""
-    before = track.state.newest
-    newest = track.state.newest = (before - 1) % s.layout.tail_hops
+def hear_far(s: Subband, track: Track, frames: Floats, missing_power: float) -> None:
+    """Add the aligned far end's next frame: a row for each loudspeaker, less what holes took."""
+    state = track.state
+    before = state.newest
+    newest = state.newest = (before - 1) % s.state.tail_hops
+    track.missing_power[newest] = missing_power * s.power_scale
+    state.hole_hops = s.state.tail_hops if missing_power else max(state.hole_hops - 1, 0)
     for speaker in range(s.layout.speakers):
         forward(s.bank.transform, frames[speaker], 0, s.bank.analysis, s.spectrum)
         for group in range(s.layout.groups):
             ring, x = track.far[group, speaker], s.spectrum[group]
             ring[newest].whitened = x - s.predictor[group] * ring[before].sample
             ring[newest].sample = x
+            track.far_spectrum[group] = larger(
+                power(x), _SPECTRUM_DECAY * track.far_spectrum[group]
+            )
+
+
+@kernel
+def silence(s: Subband, track: Track) -> None:
+    """Empty a track's far end."""
+    for group in range(s.layout.groups):
+        for speaker in range(s.layout.speakers):
+            for slot in range(s.state.tail_hops):
+                track.far[group, speaker, slot] = 0
 
 
 @kernel
@@ -151,31 +185,55 @@ def hear_mic(s: Subband, track: Track, samples: Floats, start: int) -> None:
 
 @inline_kernel
 def _taps_used(s: Subband, group: int) -> int:
-    taps = s.layout.tail_hops
     if group * WIDTH < BINS_TO_8_KHZ:
-        return taps
-    return min(taps, max(_MIN_TREBLE_TAPS, int(_TREBLE_TAIL_SHARE * taps)))
+        return int(s.state.tail_hops)
+    return int(
+        min(s.state.tail_hops, max(_MIN_TREBLE_TAPS, int(_TREBLE_TAIL_SHARE * s.state.tail_hops)))
+    )
 
 
 @inline_kernel
-def _older(s: Subband, slot: int) -> int:
-    return slot + 1 if slot + 1 < s.layout.tail_hops else 0
+def _older(slot: int, tail_hops: int) -> int:
+    return slot + 1 if slot + 1 < tail_hops else 0
 
 
 @inline_kernel
-def _estimate(s: Subband, track: Track, mic: int, group: int) -> None:
+def _estimate(s: Subband, track: Track, mic: int, group: int) -> tuple[Complex, Complex]:
     """y = sum(w x), and the same from the foreground filter."""
     echo = foreground_echo = complex_lanes(0, 0)
     for speaker in range(s.layout.speakers):
         taps, far = s.taps.values[mic, group, speaker], track.far[group, speaker]
-        slot = track.state.newest
+        slot, tail_hops = track.state.newest, s.state.tail_hops
         for age in range(_taps_used(s, group)):
             tap, x = taps[age], far[slot].sample
             echo += tap.weight * x
             foreground_echo += tap.foreground * x
-            slot = _older(s, slot)
-    signals = s.signals[mic, group]
-    signals.echo, signals.foreground_echo = echo, foreground_echo
+            slot = _older(slot, tail_hops)
+    return echo, foreground_echo
+
+
+@kernel
+def predict(s: Subband, track: Track, echo: Table) -> None:
+    """The foreground filter's estimate in as many groups as `echo` has, without learning."""
+    for mic in range(s.layout.mics):
+        for group in range(echo.shape[1]):
+            echo[mic, group] = _estimate(s, track, mic, group)[1]
+
+
+@kernel
+def _missing_echo(s: Subband, track: Track, mic: int, group: int) -> Lanes:
+    """sum((|w|^2 + P) m), where m is the power that a hole took from each band."""
+    heard = spectrum_sum = splat(0)
+    for other in range(s.layout.groups):
+        spectrum_sum += track.far_spectrum[other]
+    for speaker in range(s.layout.speakers):
+        slot, tail_hops = track.state.newest, s.state.tail_hops
+        for age in range(_taps_used(s, group)):
+            if track.missing_power[slot]:
+                tap = s.taps.values[mic, group, speaker, age]
+                heard += (power(tap.weight) + tap.uncertainty) * track.missing_power[slot]
+            slot = _older(slot, tail_hops)
+    return heard * track.far_spectrum[group] / (s.layout.speakers * total(spectrum_sum) + _TINY)
 
 
 @inline_kernel
@@ -184,13 +242,13 @@ def _error(s: Subband, track: Track, mic: int, group: int) -> tuple[Complex, Lan
     error, misadjustment, far_power = track.mic[mic, group].whitened, splat(0), splat(0)
     for speaker in range(s.layout.speakers):
         taps, far = s.taps.values[mic, group, speaker], track.far[group, speaker]
-        slot = track.state.newest
+        slot, tail_hops = track.state.newest, s.state.tail_hops
         for age in range(_taps_used(s, group)):
             tap, u = taps[age], far[slot].whitened
             error -= tap.weight * u
             misadjustment += tap.uncertainty * power(u)
             far_power += power(u)
-            slot = _older(s, slot)
+            slot = _older(slot, tail_hops)
     return error, misadjustment, far_power
 
 
@@ -217,14 +275,14 @@ def _learn(
     P = P (1 - k mu |u|^2) + a |w|^2 + b |q|^2 + c G
     """
     a, b = (
-        splat(_PROCESS_NOISE + s.state.extra_process_noise),
+        splat(_PROCESS_NOISE + s.mic_state[mic].extra_process_noise),
         splat(s.tuning.memory_to_uncertainty),
     )
     rho, memory_weight = splat(s.tuning.attraction), splat(s.tuning.memory_weight)
     scaled_error = error * norm
     for speaker in range(s.layout.speakers):
         taps, far = s.taps.values[mic, group, speaker], track.far[group, speaker]
-        slot = track.state.newest
+        slot, tail_hops = track.state.newest, s.state.tail_hops
         for age in range(_taps_used(s, group)):
             tap, u = taps[age], far[slot].whitened
             p = tap.uncertainty
@@ -239,7 +297,7 @@ def _learn(
             tap.uncertainty = p + b * power(q) + _RECENT_PROCESS_NOISE * recent
             tap.weight, tap.memory, tap.recent_power = shrunk, q, recent
             tap.foreground += rate * (shrunk - tap.foreground)
-            slot = _older(s, slot)
+            slot = _older(slot, tail_hops)
 
 
 @kernel
@@ -248,16 +306,19 @@ def adapt(s: Subband, track: Track) -> None:
     for mic in range(s.layout.mics):
         for group in range(s.layout.groups):
             band, signals = track.mic[mic, group], s.signals[mic, group]
-            _estimate(s, track, mic, group)
+            signals.echo, signals.foreground_echo = _estimate(s, track, mic, group)
+            signals.missing_echo = (
+                _missing_echo(s, track, mic, group) if track.state.hole_hops else splat(0)
+            )
             error, misadjustment, far_power = _error(s, track, mic, group)
             signals.mic, signals.misadjustment, signals.far_power = band.sample, misadjustment, 0
             for speaker in range(s.layout.speakers):
                 signals.far_power += power(track.far[group, speaker, track.state.newest].sample)
             # R = lam R + (1 - lam) |e|^2
             band.noise_power = power(error) + _NOISE_DECAY * (band.noise_power - power(error))
-            if total(far_power) < _SILENT_POWER:  # nothing to learn, and no reason to forget
-                continue
-            norm = 1 / (misadjustment + band.noise_power + _TINY)
+            if not track.can_learn[mic] or total(far_power) < _SILENT_POWER:
+                continue  # nothing to learn, and no reason to forget
+            norm = 1 / (misadjustment + band.noise_power + signals.missing_echo + _TINY)
             _learn(s, track, mic, group, error, norm, _foreground_rate(s, band, mic, group))
 
 
@@ -267,3 +328,21 @@ def reset_leak(s: Subband) -> None:
     for mic in range(s.layout.mics):
         for group in range(s.layout.groups):
             s.leak[mic, group] = 1
+
+
+@kernel
+def resize(s: Subband, tail_hops: int) -> None:
+    """Use this many taps from now on. Both tracks must then hear the far end again."""
+    before, s.state.tail_hops = s.state.tail_hops, tail_hops
+    for track in (s.live, s.past):
+        track.state.newest = 0
+    for mic in range(s.layout.mics):
+        for group in range(s.layout.groups):
+            for speaker in range(s.layout.speakers):
+                taps, last_power = s.taps.values[mic, group, speaker], splat(0)
+                first_new = min(_taps_used(s, group) * before // tail_hops, before)
+                for age in range(first_new - _LAST_TAPS, first_new):
+                    last_power += power(taps[age].foreground) + taps[age].uncertainty
+                for age in range(first_new if tail_hops > before else tail_hops, tail_hops):
+                    taps[age] = 0
+                    taps[age].uncertainty = last_power / _LAST_TAPS

@@ -14,7 +14,7 @@ from echo_ddsaf._kernels import (
     kernel,
     power,
     real_product,
-    record,
+    records,
     splat,
     total,
 )
@@ -45,14 +45,14 @@ _SUMS = fields(background_error=REAL, foreground_error=REAL, cross_power=REAL, e
 class Subtraction(NamedTuple):
     sums: Table  # (mics, groups)
     error: Table  # (mics, groups): the result
-    state: Record  # decaying sums over all bands
+    totals: Record  # (mics,): decaying sums over all bands
 
 
 def make_subtraction(layout: Layout) -> Subtraction:
     return Subtraction(
         sums=Table.zeros(_SUMS, layout.mics, layout.groups),
         error=Table.zeros(COMPLEX, layout.mics, layout.groups),
-        state=record(cross_power=0.0, echo_power=0.0, mic_power=0.0),
+        totals=records(layout.mics, cross_power=0.0, echo_power=0.0, mic_power=0.0),
     )
 
 
@@ -69,30 +69,36 @@ def _extra_process_noise(sums: Record, energies: Record, cross_power: float) -> 
 
 
 @kernel
-def subtract(t: Subtraction, s: Subband, has_echo: bool, energies: Record) -> None:
-    """Leave the chosen estimate as the signals' `echo`, the `error`, and their energies."""
+def _subtract(t: Subtraction, s: Subband, mic: int, has_echo: bool, energies: Record) -> None:
     mic_sum = echo_sum = cross_sum = error_sum = foreground_sum = splat(0)
-    for mic in range(s.layout.mics):
-        for group in range(s.layout.groups):
-            signals, sums = s.signals[mic, group], t.sums[mic, group]
-            d, y, z = signals.mic, signals.echo, signals.foreground_echo
-            sums.background_error = _CHOICE_DECAY * sums.background_error + power(d - y)
-            sums.foreground_error = _CHOICE_DECAY * sums.foreground_error + power(d - z)
-            advantage = sums.foreground_error / (sums.background_error + _TINY)
-            y = signals.echo = z + clip(_CHOICE_SLOPE * (advantage - _CHOICE_START), 0, 1) * (y - z)
+    for group in range(s.layout.groups):
+        signals, sums = s.signals[mic, group], t.sums[mic, group]
+        d, y, z = signals.mic, signals.echo, signals.foreground_echo
+        sums.background_error = _CHOICE_DECAY * sums.background_error + power(d - y)
+        sums.foreground_error = _CHOICE_DECAY * sums.foreground_error + power(d - z)
+        advantage = sums.foreground_error / (sums.background_error + _TINY)
+        y = signals.echo = z + clip(_CHOICE_SLOPE * (advantage - _CHOICE_START), 0, 1) * (y - z)
 
-            sums.cross_power = _GUARD_DECAY * sums.cross_power + real_product(d, y)
-            sums.echo_power = _GUARD_DECAY * sums.echo_power + power(y)
-            share = clip(_GUARD_TOLERANCE * sums.cross_power / (sums.echo_power + _TINY), 0, 1)
-            # A muted microphone must fall silent at once, not over the guard's 25 ms.
-            share = if_above(total(power(y)), _MUTED_RATIO * total(power(d)), 0, share)
-            error = d - share * y
-            t.error[mic, group] = error if has_echo else d
+        sums.cross_power = _GUARD_DECAY * sums.cross_power + real_product(d, y)
+        sums.echo_power = _GUARD_DECAY * sums.echo_power + power(y)
+        share = clip(_GUARD_TOLERANCE * sums.cross_power / (sums.echo_power + _TINY), 0, 1)
+        # A muted microphone must fall silent at once, not over the guard's 25 ms.
+        share = if_above(total(power(y)), _MUTED_RATIO * total(power(d)), 0, share)
+        error = d - share * y
+        t.error[mic, group] = error if has_echo else d
 
-            mic_sum, echo_sum = mic_sum + power(d), echo_sum + power(y)
-            cross_sum, error_sum = cross_sum + real_product(d, y), error_sum + power(error)
-            foreground_sum += power(d - z)
+        mic_sum, echo_sum = mic_sum + power(d), echo_sum + power(y)
+        cross_sum, error_sum = cross_sum + real_product(d, y), error_sum + power(error)
+        foreground_sum += power(d - z)
     energies.mic, energies.echo, energies.error = total(mic_sum), total(echo_sum), total(error_sum)
     energies.foreground_error = total(foreground_sum)
     energies.clean = energies.error if has_echo else energies.mic
-    s.state.extra_process_noise = _extra_process_noise(t.state, energies, total(cross_sum))
+    extra = _extra_process_noise(t.totals[mic], energies, total(cross_sum))
+    s.mic_state[mic].extra_process_noise = extra
+
+
+@kernel
+def subtract(t: Subtraction, s: Subband, has_echo: bool, energies: Record) -> None:
+    """Leave the chosen estimate as the signals' `echo`, the `error`, and their energies."""
+    for mic in range(s.layout.mics):
+        _subtract(t, s, mic, has_echo, energies[mic])

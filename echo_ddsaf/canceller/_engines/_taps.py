@@ -35,10 +35,10 @@ def make_taps(
 
 
 @kernel
-def _shift(taps: Table, by_lanes: int) -> None:
+def _shift(taps: Table, rows: int, by_lanes: int) -> None:
     """Every lane takes what the one `by_lanes` further on held, or zero."""
     is_by_rows = by_lanes % WIDTH == 0
-    count = len(taps) if is_by_rows else len(taps) * WIDTH
+    count = rows if is_by_rows else rows * WIDTH
     by = by_lanes // WIDTH if is_by_rows else by_lanes
     for step in range(count):
         i = step if by > 0 else count - 1 - step
@@ -53,9 +53,10 @@ def _shift(taps: Table, by_lanes: int) -> None:
 
 
 @kernel
-def _change(taps: Table, prior: Table, changes: Record, by_lanes: int, gain: float) -> None:
+def _change(t: Taps, taps: Table, rows: int, changes: Record, gain: float) -> None:
+    by_lanes = changes.shift_hops * t.lanes_per_hop
     if changes.restore or changes.clear:
-        for row in range(len(taps)):
+        for row in range(rows):
             tap = taps[row]
             if changes.clear:
                 tap.foreground = 0
@@ -63,23 +64,23 @@ def _change(taps: Table, prior: Table, changes: Record, by_lanes: int, gain: flo
             tap.recent_power = power(tap.weight)
             tap.uncertainty = _RESTORED_UNCERTAINTY * tap.recent_power
     if by_lanes:
-        _shift(taps, by_lanes)
-    for row in range(len(taps)):
-        is_new = not 0 <= row * WIDTH + by_lanes <= (len(taps) - 1) * WIDTH
+        _shift(taps, rows, by_lanes)
+    for row in range(rows):
+        is_new = not 0 <= row * WIDTH + by_lanes <= (rows - 1) * WIDTH
         if changes.raise_uncertainty or is_new:
-            taps[row].uncertainty = larger(taps[row].uncertainty, gain * prior[row])
+            taps[row].uncertainty = larger(taps[row].uncertainty, gain * t.prior[row])
 
 
 @kernel
-def apply_changes(t: Taps, changes: Record, gain: float) -> None:
+def apply_changes(t: Taps, rows: int, changes: Record, gain: float) -> None:
+    """Change the first `rows` of every filter, which are those in use."""
     if not (changes.raise_uncertainty or changes.shift_hops):
         return
     mics, groups, speakers, _ = t.values.shape
     for mic in range(mics):
         for group in range(groups):
             for speaker in range(speakers):
-                by_lanes = changes.shift_hops * t.lanes_per_hop
-                _change(t.values[mic, group, speaker], t.prior, changes, by_lanes, gain)
+                _change(t, t.values[mic, group, speaker], rows, changes, gain)
 
 
 @kernel

@@ -55,6 +55,7 @@ _POWERS = fields(
     far=REAL,
     error_times_echo=REAL,  # Re((d - y) conj(y))
     foreground_error=REAL,
+    missing_echo=REAL,
 )
 _TRACKS = fields(
     far_envelope=REAL,
@@ -122,6 +123,7 @@ def gather(f: Features, signals: Table, error: Table, is_first: bool) -> None:
             sums.error += power(error[mic, group])
             sums.misadjustment += band.misadjustment
             sums.far += band.far_power
+            sums.missing_echo += band.missing_echo
             sums.error_times_echo += real_product(band.mic - band.echo, band.echo)
             sums.foreground_error += power(band.mic - band.foreground_echo)
 
@@ -142,7 +144,7 @@ def _log(band_power: Lanes) -> Lanes:
 
 
 @inline_kernel
-def _follow_coupling(p: View, track: View) -> Lanes:
+def _follow_coupling(p: View, track: View, can_learn: bool) -> Lanes:
     """Returns log2 of the error over what this much far end usually leaves behind."""
     track.far_envelope = larger(p.far, _FAR_DECAY * track.far_envelope)
     track.far_level = larger(p.far, _LEVEL_DECAY * track.far_level)
@@ -150,12 +152,13 @@ def _follow_coupling(p: View, track: View) -> Lanes:
     step = if_above(surplus, 0, _COUPLING_RISE, _COUPLING_FALL)
     step += _COUPLING_PULL * smaller(surplus, 0)
     least_active = _COUPLING_ACTIVE * track.far_level + 1e3 * _FLOOR
-    track.coupling += if_above(track.far_envelope, least_active, step, 0)
+    if can_learn:
+        track.coupling += if_above(track.far_envelope, least_active, step, 0)
     return surplus
 
 
 @kernel
-def describe(f: Features, mic: int, noise: Table, status: Record, far_active: bool) -> None:
+def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: bool) -> None:
     """Fill `values` from a microphone's pooled powers and the noise floor of each band."""
     powers, levels = f.powers[mic], f.levels[mic]
     mic_sum = far_sum = splat(0)
@@ -167,7 +170,7 @@ def describe(f: Features, mic: int, noise: Table, status: Record, far_active: bo
 
     for group in range(GROUPS):
         p, track = powers[group], f.tracks[mic, group]
-        surplus, log_error = _follow_coupling(p, track), _log(p.error)
+        surplus, log_error = _follow_coupling(p, track, can_learn), _log(p.error)
         if not status.found and status.hops_without_echo < _SETTLING_HOPS:
             track.coupling = max(math.log2(status.gain + _TINY), -8.0) + _FIRST_COUPLING
         # An error that lines up with the estimate is echo which the filter has mis-sized.
@@ -207,7 +210,7 @@ def describe(f: Features, mic: int, noise: Table, status: Record, far_active: bo
             0.0 if status.found else played_lately * _UNIT,
             min(status.hops_without_echo / 250, 3.0),
             1.0 if status.has_echo else -1.0,
-            1.0 if far_active else -1.0,
+            1.0 if status.far_active else -1.0,
         )
     ):
         f.values[index] = min(max(value, -_LIMIT), _LIMIT)

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import (
+    COMPLEX,
     REAL,
     WIDTH,
     Lanes,
@@ -37,6 +39,8 @@ _ODDS = 0.5
 # Within a voice the network's gains are broad. A Wiener gain, for a leak of this share of the echo
 # estimate's power, also clears the gaps between the harmonics.
 _LEAK = 0.025
+# A hole's echo is only estimated, so a band is closed up to this many times the estimate.
+_HOLE_MARGIN = 8.0
 # The room's noise stays at this share of its amplitude, whether or not there is echo over it.
 _NOISE_KEPT = 0.5
 # A band's mean noise power over the minimum that is tracked.
@@ -59,6 +63,7 @@ class Suppressor(NamedTuple):
     network: Network
     by_band: Table  # scratch (groups of bands,)
     by_bin: Table  # (mics, groups of bins)
+    clean: Table  # (mics, groups of bins): the result
     state: Record
 
 
@@ -72,17 +77,20 @@ def make_suppressor(layout: Layout, is_on: bool) -> Suppressor:
         network=make_network(shipped_weights(), layout.mics),
         by_band=Table.zeros(_GAINS, GROUPS),
         by_bin=by_bin,
+        clean=Table.zeros(COMPLEX, layout.mics, layout.groups),
         state=record(strength=0.0, hold_steps=0, random=1),
     )
 
 
 @kernel
-def _set_gains(p: Suppressor, mic: int) -> None:
+def _set_gains(p: Suppressor, mic: int, is_closed: bool) -> None:
     """Turn the network's gains into each bin's gain and comfort noise."""
     for group in range(GROUPS):
         powers, gain = p.features.powers[mic, group], p.network.gains[group]
         error, noise = powers.error, _NOISE_BIAS * p.noise.bands[mic, group].power
         gain *= _ODDS / (1 - (1 - _ODDS) * gain) * error / (error + _LEAK * powers.echo + _TINY)
+        gain *= larger(1 - _HOLE_MARGIN * powers.missing_echo / (error + _TINY), 0)
+        gain = splat(0) if is_closed else gain
         quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
         gain = larger(gain, _NOISE_KEPT * quiet)
         gain = p.by_band[group].gain = 1 - p.state.strength * (1 - gain)
@@ -101,26 +109,39 @@ def _white_noise(p: Suppressor) -> Lanes:
 
 
 @kernel
+def _follow_need(state: Record, status: Record) -> None:
+    is_needed = (status.far_active or status.awaits_reply) and status.has_echo
+    state.hold_steps = _HOLD_STEPS if is_needed else max(state.hold_steps - 1, 0)
+    state.strength = 1.0 if state.hold_steps else max(state.strength - _FADE, 0.0)
+    if status.reference_copies_mic:
+        state.hold_steps, state.strength = 0, 0.0
+
+
+@kernel
 def suppress(
-    p: Suppressor, signals: Table, error: Table, status: Record, energies: Record, hop_count: int
+    p: Suppressor,
+    signals: Table,
+    error: Table,
+    can_learn: NDArray[np.bool_],
+    status: Record,
+    energies: Record,
+    hop_count: int,
 ) -> None:
-    """Change the engine's `error` in place, and leave its energy as `clean`."""
+    """Turn the engine's `error` into `clean`, and note its energy for each microphone."""
     mics, groups = error.shape
     _features.gather(p.features, signals, error, (hop_count - 1) % STEP_HOPS == 0)
     if hop_count % STEP_HOPS == 0:
-        is_needed = energies.far_active and status.has_echo
-        p.state.hold_steps = _HOLD_STEPS if is_needed else max(p.state.hold_steps - 1, 0)
-        p.state.strength = 1.0 if p.state.hold_steps else max(p.state.strength - _FADE, 0.0)
+        _follow_need(p.state, status)
         for mic in range(mics):
             _features.pool(p.features, mic)
             _noise_floor.track(p.noise, mic, p.features.powers[mic], status.converged)
-            _features.describe(p.features, mic, p.noise.bands[mic], status, energies.far_active)
+            _features.describe(p.features, mic, p.noise.bands[mic], status, can_learn[mic])
             infer(p.network, mic, p.features.values, p.features.by_band)
-            _set_gains(p, mic)
-    energy = splat(0)
+            _set_gains(p, mic, status.mutes_new_sound)
     for mic in range(mics):
+        energy = splat(0)
         for group in range(groups):
             gains, noise = p.by_bin[mic, group], complex_lanes(_white_noise(p), _white_noise(p))
-            error[mic, group] = error[mic, group] * gains.gain + noise * gains.comfort_noise
-            energy += power(error[mic, group])
-    energies.clean = total(energy)
+            p.clean[mic, group] = error[mic, group] * gains.gain + noise * gains.comfort_noise
+            energy += power(p.clean[mic, group])
+        energies[mic].clean = total(energy)

@@ -1,0 +1,96 @@
+"""Notices when the microphone comes first, and the reference holds the same sound later.
+
+Either the reference is late, and the microphone's version has passed through a room, or the
+reference holds the user's own voice, dry from a monitor or with the other end's room in it. A room
+shows as correlation that trails off on one side of the peak, and as phase that no delay explains.
+"""
+
+from typing import NamedTuple
+
+from echo_ddsaf._kernels import Record, kernel, record
+from echo_ddsaf._settings import MAX_LOOKAHEAD_MS
+from echo_ddsaf.canceller._alignment import _delay
+from echo_ddsaf.canceller._alignment._correlator import (
+    Correlator,
+    make_correlator,
+    partition_of,
+    phase_linearity,
+    sums_of,
+)
+from echo_ddsaf.canceller._alignment._whitening import STEP_MS
+from echo_ddsaf.canceller._layout import Layout
+
+# A peak nearer to zero than this is an echo with no delay.
+_MIN_LEAD_MS = 0.5
+# Repeating sounds correlate equally in both directions, so this one must be clearly the stronger.
+_DOMINANCE = 1.4
+# Partitions from the peak, 32 to 96 ms, in which a room's reverberation is looked for.
+_NEAREST, _FURTHEST = 2, 6
+# Measured rooms give 1.16 to 3.4 times the correlation on their side, and a dry copy 0.9 to 1.1.
+_REVERBERANT = 1.2
+# A dry copy has 0.94 or more, also under other sound or through a codec. Loudspeakers have less.
+_DRY_LINEARITY = 0.88
+# Votes rise and fall by one a search, within this range. Half of them mean a late reference.
+_MAX_VOTES = 16
+# A voice resembles itself for this long, so a copy leaves false peaks up to here on the other side.
+_SELF_SIMILAR_MS = 80
+
+
+class Direction(NamedTuple):
+    rate_hz: int
+    reverse: Correlator  # with the microphone as its source
+    state: Record
+
+
+def make_direction(layout: Layout) -> Direction:
+    partitions = round(MAX_LOOKAHEAD_MS) // STEP_MS + 2
+    state = record(lead=0.0, height=0.0, votes=0)  # of the reverse peak; the lead is in samples
+    return Direction(layout.rate_hz, make_correlator(layout, partitions, 1), state)
+
+
+@kernel
+def _over_chance(d: Direction, forward: Correlator, partition: int) -> float:
+    """Partitions count along the reverse correlator, and on past zero into the forward one."""
+    last = len(d.reverse.source) - 1
+    sums = (
+        sums_of(forward, -partition) if partition < 0 else sums_of(d.reverse, min(partition, last))
+    )
+    return float((sums.energy + 1) / (sums.chance + 1))
+
+
+@kernel
+def _room_is_at_the_microphone(d: Direction, forward: Correlator) -> bool:
+    partition = partition_of(d.reverse, d.state.lead)
+    at_microphone = at_reference = 0.0
+    for distance in range(_NEAREST, _FURTHEST + 1):
+        at_microphone += _over_chance(d, forward, partition - distance)
+        at_reference += _over_chance(d, forward, partition + distance)
+    is_dry = phase_linearity(d.reverse, partition, d.state.height) > _DRY_LINEARITY
+    return at_microphone > (_REVERBERANT if is_dry else 1.0) * at_reference
+
+
+@kernel
+def judge(d: Direction, forward: Correlator, forward_height: float, status: Record) -> None:
+    """Update the status's verdicts, given the forward correlator's significant peak or zero."""
+    c, state = d.reverse, d.state
+    longest = float((len(c.source) - 1) * c.step_samples)
+    lead, height, significance = _delay.strongest_peak(c, _delay.chance_factor(c), longest)
+    is_clear = significance > _delay.SIGNIFICANCE and lead > _MIN_LEAD_MS * d.rate_hz / 1000
+    state.lead, state.height = lead, height if is_clear else 0.0
+    if state.height > _DOMINANCE * forward_height:
+        vote = 1 if _room_is_at_the_microphone(d, forward) else -1
+        state.votes = min(max(state.votes + vote, 0), _MAX_VOTES)
+        if state.votes >= _MAX_VOTES // 2:
+            status.reference_late_samples = lead
+        elif state.votes == 0:
+            status.reference_late_samples = 0.0
+        status.reference_copies_mic = not (status.found or status.reference_late_samples)
+    elif forward_height > state.height:
+        state.votes, status.reference_late_samples = 0, 0.0
+
+
+@kernel
+def explains(d: Direction, lag_samples: float, height: float) -> bool:
+    """Whether a forward peak is only a side lobe of the user's voice in the reference."""
+    is_near = lag_samples + d.state.lead < _SELF_SIMILAR_MS * d.rate_hz / 1000
+    return bool(is_near and d.state.height > _DOMINANCE * height)

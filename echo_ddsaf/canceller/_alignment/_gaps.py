@@ -1,0 +1,88 @@
+"""Audio that cannot teach the filter: a muted microphone, and holes in the reference.
+
+A hole is a short run of zeros within sound: a block that reached the loudspeaker and not us.
+"""
+
+import math
+
+from echo_ddsaf._kernels import WIDTH, Floats, kernel, load, power, splat, total
+from echo_ddsaf.canceller._alignment._history import History, locate
+from echo_ddsaf.canceller._layout import HOP_MS, HOPS_PER_FRAME
+
+# Under one 16-bit step, which no live microphone's noise is.
+_MUTED_POWER = 1e-9
+# A longer run of zeros is a pause.
+_LONGEST_HOLE_HOPS = 140 // HOP_MS
+# Zeros next to sound under -65 dB of full scale are a noise gate at work, or hide nothing.
+_AUDIBLE_POWER = 3e-7
+# For this long after a hole, zeros count as another before their end is known.
+_WARY_HOPS = 5000 // HOP_MS
+
+
+@kernel
+def hop_power(h: History, ring: Floats, channel: int, end: int) -> float:
+    """The mean power of about one hop of a ring, up to sample `end` of the stream."""
+    count = h.hop_samples // WIDTH * WIDTH
+    first, energy = locate(h, end - count), splat(0)
+    for n in range(first, first + count, WIDTH):
+        energy += power(load(ring, channel, n))
+    return total(energy) / count
+
+
+@kernel
+def far_power(h: History, end: int) -> float:
+    """The same, summed over the loudspeakers."""
+    summed = 0.0
+    for speaker in range(len(h.far)):
+        summed += hop_power(h, h.far, speaker, end)
+    return summed
+
+
+@kernel
+def is_muted(h: History, mic: int, end: int) -> bool:
+    """Whether any part of the frame that ends at `end`, or of the one before it, is dead."""
+    hops_ago = 0
+    while hop_power(h, h.mic, mic, end - hops_ago * h.hop_samples) > _MUTED_POWER:
+        if hops_ago == HOPS_PER_FRAME:
+            return False
+        hops_ago += 1
+    return True
+
+
+@kernel
+def _mark(h: History, first_hop: int, last_hop: int, missing_power: float) -> None:
+    for hop in range(first_hop, last_hop + 1):
+        h.missing_power[hop % len(h.missing_power)] = missing_power
+
+
+@kernel
+def note_holes(h: History) -> None:
+    """Judge the hop that has just ended. A hole's power is taken to be that of its louder side."""
+    state, end = h.state, h.state.samples
+    hop = end // h.hop_samples - 1
+    is_blank, state.has_far_sound = not state.has_far_sound, False
+    state.wary_hops = max(state.wary_hops - 1, 0)
+    _mark(h, hop, hop, 0.0)
+    if is_blank:
+        if state.blank_hops == 0:
+            before = far_power(h, end - h.hop_samples), far_power(h, end - 2 * h.hop_samples)
+            state.hole_power = max(before)
+        state.blank_hops += 1
+        if state.wary_hops and state.blank_hops <= _LONGEST_HOLE_HOPS:
+            _mark(h, hop - 1, hop, state.hole_power)
+    elif state.blank_hops:
+        louder = max(state.hole_power, far_power(h, end))
+        if state.blank_hops <= _LONGEST_HOLE_HOPS and louder > _AUDIBLE_POWER:
+            _mark(h, hop - state.blank_hops - 1, hop, louder)  # it begins and ends within a hop
+            state.wary_hops = _WARY_HOPS
+        state.blank_hops = 0
+
+
+@kernel
+def missing_power(h: History, end: int, delay: float) -> float:
+    """The far end's mean power that holes have taken from a frame of the delayed reference."""
+    last = math.floor((end - max(delay, 0.0)) / h.hop_samples + 0.5) - 1
+    summed = 0.0
+    for hop in range(last - HOPS_PER_FRAME + 1, last + 1):
+        summed += h.missing_power[hop % len(h.missing_power)]
+    return summed / HOPS_PER_FRAME

@@ -1,0 +1,243 @@
+"""Finds the delay afresh whenever the far end starts after a silence, within a few hops.
+
+A client's jitter buffer empties between an agent's replies, so each reply has another delay. The
+room is the same, though. The reply's first frames go through the learned filter at the shortest
+delay in reach, and that prediction Y is compared with the microphone D at every later hop:
+
+    score(lag) = sum((2 Re(D conj(Y at that lag)) - |Y|^2 / 2) / (|D|^2 + |Y|^2))
+
+Each bin adds about 0.75 where the prediction is right, takes away up to 0.5 where it is wrong, and
+hardly counts under a louder voice. The phases of the sum place the echo within its hop.
+"""
+
+import math
+from typing import NamedTuple
+
+from echo_ddsaf._kernels import (
+    COMPLEX,
+    WIDTH,
+    Floats,
+    Record,
+    Table,
+    Transform,
+    conj,
+    inverse,
+    kernel,
+    make_transform,
+    power,
+    record,
+    rough_sqrt,
+    splat,
+    total,
+    zeros,
+)
+from echo_ddsaf.canceller._alignment._gaps import far_power
+from echo_ddsaf.canceller._alignment._history import REPLAY_HOPS, History
+from echo_ddsaf.canceller._alignment._tracker import Alignment, jump, place
+from echo_ddsaf.canceller._layout import HOP_MS, Layout
+
+# The search reaches this far to either side of the last delay.
+_REACH_HOPS = 400 // HOP_MS
+# The bins up to 4 kHz, on a grid of lags twice as fine as they need.
+GROUPS = 5
+_LAG_POINTS = 4 * GROUPS * WIDTH
+# A silence is 0.2 s of far end under -85 dB of full scale, or 50 dB under its recent peak.
+_SILENCE_HOPS = 200 // HOP_MS
+_SILENT_POWER = 3e-9
+_SILENT_SHARE = 1e-5
+_PEAK_DECAY = 0.9995  # 0.5 dB a second
+# A filter that has never removed 5 dB predicts too little to search with.
+_USABLE_RATIO = 3.0
+_MISMATCH_WEIGHT = 0.5
+_SCORE_DECAY = 0.99
+# Half a frame of clean echo is enough to move, and eight frames to stop looking.
+_FIRST_SCORE = 25.0
+_FINAL_SCORE = 400.0
+_MAX_REFINING_HOPS = 50
+# Another delay must beat the last one by this share, so that a steady delay is never touched.
+_MARGIN = 0.1
+_SMALLEST_MOVE_POINTS = 0.05
+# With no match, give up this long after sound within 25 dB of the peak should have come back.
+_LOUD_SHARE = 3e-3
+_PATIENCE_HOPS = 25
+_MAX_SEARCH_HOPS = 2000 // HOP_MS
+# Until the match, and for a frame's length after it, a new sound is taken for the echo. One that
+# goes on for 40 ms with no match is a voice, and is let through for 0.2 s after it ends.
+_SETTLING_HOPS = 6
+_SUSPECT_HOPS = 10
+_MAX_SOUND_HOPS = 60
+_OVER_NOISE = 10.0
+_NOISE_RISE = 1.003  # 3 dB a second
+_ECHO_SHARE = 3e-3  # a sound is within 25 dB of the echo's peak
+_TINY = 1e-12
+
+
+class Reply(NamedTuple):
+    transform: Transform
+    spectrum: Table  # scratch
+    predicted: Table  # ring (lags, mics, groups)
+    cross: Table  # (lags, groups): the sum's first term, before the phases are lined up
+    mismatch: Floats  # (lags,): its second term
+    state: Record
+
+
+def make_reply(layout: Layout) -> Reply:
+    lags = min(layout.max_delay_samples // layout.hop_samples, 2 * _REACH_HOPS) + 1
+    return Reply(
+        transform=make_transform(_LAG_POINTS),
+        spectrum=Table.zeros(COMPLEX, _LAG_POINTS // 2 // WIDTH),
+        predicted=Table.zeros(COMPLEX, lags, layout.mics, GROUPS),
+        cross=Table.zeros(COMPLEX, lags, GROUPS),
+        mismatch=zeros(lags),
+        state=record(
+            far_peak=0.0,
+            silent_hops=0,
+            noise=math.inf,  # the least recent energy of the filter's error
+            echo_peak=0.0,
+            sound_hops=0,
+            age_hops=0,  # of the search; 0 while there is none
+            loud_hops=0,  # since the reply became loud
+            matched_hops=0,  # since the first match
+            lags=0,
+            usual_lag=0,  # in hops: the delay that the last reply had
+            earliest=0.0,  # the reference's delay at lag 0, in samples like the next
+            moved_by=0.0,
+        ),
+    )
+
+
+@kernel
+def _follow_sound(state: Record, energies: Record) -> None:
+    state.noise = min(state.noise * _NOISE_RISE + _TINY, energies.error)
+    state.echo_peak = max(energies.echo, _PEAK_DECAY * state.echo_peak)
+    is_sound = energies.error > max(_OVER_NOISE * state.noise, _ECHO_SHARE * state.echo_peak)
+    state.sound_hops = min(max(state.sound_hops + (1 if is_sound else -1), 0), _MAX_SOUND_HOPS)
+
+
+@kernel
+def watch(r: Reply, a: Alignment, history: History, energies: Record) -> bool:
+    """Follow the far end through one hop. Returns whether a search begins with this hop."""
+    state, hop = r.state, a.layout.hop_samples
+    _follow_sound(state, energies)
+    if not state.age_hops:
+        state.usual_lag = min(max(int(a.state.position / hop), 0), _REACH_HOPS, len(r.cross) - 1)
+        state.earliest = max(a.state.position - state.usual_lag * hop, 0.0)
+    level = far_power(history, history.state.samples - int(state.earliest))
+    state.far_peak = max(level, _PEAK_DECAY * state.far_peak)
+    state.loud_hops += state.loud_hops > 0 or level > _LOUD_SHARE * state.far_peak
+    was_silent = state.silent_hops >= _SILENCE_HOPS
+    is_silent = level < max(_SILENT_POWER, _SILENT_SHARE * state.far_peak)
+    state.silent_hops = state.silent_hops + 1 if is_silent else 0
+    is_usable = a.status.found and a.health.best_ratio > _USABLE_RATIO and not a.status.muted
+    if is_silent or not was_silent or state.age_hops or not is_usable:
+        return False
+    room_hops = int((a.layout.max_delay_samples - state.earliest) / hop) + 1
+    state.lags = min(max(room_hops, state.usual_lag + 1), state.usual_lag + _REACH_HOPS + 1)
+    state.lags = min(state.lags, len(r.cross))
+    state.age_hops, state.loud_hops, state.matched_hops, state.moved_by = 1, 0, 0, 0.0
+    a.status.awaits_reply = True
+    for lag in range(state.lags):
+        r.mismatch[lag] = 0
+        for group in range(GROUPS):
+            r.cross[lag, group] = 0
+    return True
+
+
+@kernel
+def newest_prediction(r: Reply) -> Table:
+    """Where the engine is to put this hop's prediction, (mics, groups)."""
+    return r.predicted[r.state.age_hops % len(r.predicted)]  # type: ignore[no-any-return]
+
+
+@kernel
+def _accumulate(r: Reply, signals: Table, error: Table) -> tuple[int, float]:
+    """Add this hop to every lag's sums. Returns the lag that could score most, and how much."""
+    state, best, best_bound = r.state, 0, 0.0
+    # Until the usual delay, the filter subtracts only the last reply's echo, which is in the way.
+    uses_error = state.age_hops <= state.usual_lag and not state.matched_hops
+    for lag in range(min(state.age_hops, state.lags)):
+        predicted = r.predicted[(state.age_hops - lag) % len(r.predicted)]
+        mismatch = sizes = splat(0)
+        for group in range(GROUPS):
+            cross = _SCORE_DECAY * r.cross[lag, group]
+            for mic in range(len(predicted)):
+                d = error[mic, group] if uses_error else signals[mic, group].mic
+                y = predicted[mic, group]
+                weight = 1 / (len(predicted) * (power(d) + power(y) + _TINY))
+                cross += d * conj(y) * weight
+                mismatch += power(y) * weight
+            r.cross[lag, group] = cross
+            sizes += rough_sqrt(power(cross))
+        r.mismatch[lag] = _SCORE_DECAY * r.mismatch[lag] + _MISMATCH_WEIGHT * total(mismatch)
+        bound = 2 * total(sizes) - r.mismatch[lag]
+        if bound > best_bound:
+            best, best_bound = lag, bound
+    return best, best_bound
+
+
+@kernel
+def _at(points: Floats, point: int) -> float:
+    """The half-bin transform changes sign where negative lags wrap round."""
+    return float(points[point] if point >= 0 else -points[point + _LAG_POINTS]) * _LAG_POINTS
+
+
+@kernel
+def _peak(r: Reply, lag: int, reach_points: int) -> tuple[float, float]:
+    """The best offset from a whole lag, in points, and its score."""
+    for group in range(GROUPS):
+        r.spectrum[group] = r.cross[lag, group]
+    inverse(r.transform, r.spectrum)
+    points, best = r.transform.samples, 0
+    for point in range(-reach_points, reach_points + 1):
+        if _at(points, point) > _at(points, best):
+            best = point
+    before, height, after = _at(points, best - 1), _at(points, best), _at(points, best + 1)
+    is_peak = reach_points > 0 and height > max(before, after)
+    between = (after - before) / (2 * (2 * height - before - after)) if is_peak else 0.0
+    return best + between, height + between * (after - before) / 4 - r.mismatch[lag]
+
+
+@kernel
+def _best_move(r: Reply, layout: Layout, near_lag: int) -> tuple[float, float]:
+    """How many samples the delay differs from the last reply's, and the score of that."""
+    state, samples_per_point = r.state, layout.frame_samples / _LAG_POINTS
+    reach_points = int(layout.hop_samples / 2 / samples_per_point) + 2
+    move, score = 0.0, 0.0
+    for lag in range(max(near_lag - 2, 0), min(near_lag + 3, state.lags)):
+        offset, height = _peak(r, lag, reach_points)
+        if height > score:
+            move = (lag - state.usual_lag) * layout.hop_samples + offset * samples_per_point
+            score = height
+    usual_score = _peak(r, state.usual_lag, 0)[1]
+    return (move, score) if usual_score < (1 - _MARGIN) * score else (0.0, usual_score)
+
+
+@kernel
+def search(r: Reply, a: Alignment, signals: Table, error: Table) -> None:
+    """Compare this hop with the prediction, and move the filter if that shows where the echo is."""
+    state, status = r.state, a.status
+    lag, bound = _accumulate(r, signals, error)
+    score = 0.0
+    if bound > _FIRST_SCORE:
+        move, score = _best_move(r, a.layout, lag)
+        smallest = _SMALLEST_MOVE_POINTS * a.layout.frame_samples / _LAG_POINTS
+        if score > _FIRST_SCORE and abs(move - state.moved_by) > (smallest if move else 0.0):
+            jump(a, move - state.moved_by)
+            state.moved_by = move
+    state.matched_hops += state.matched_hops > 0 or score > _FIRST_SCORE
+    if state.matched_hops <= 1:
+        status.mutes_new_sound = state.sound_hops < _SUSPECT_HOPS
+    elif state.matched_hops > _SETTLING_HOPS:
+        status.mutes_new_sound = False
+    if state.matched_hops:
+        is_sure = score > _FINAL_SCORE and state.matched_hops > _SETTLING_HOPS
+        is_over = is_sure or state.matched_hops > _MAX_REFINING_HOPS
+    else:
+        is_over = state.loud_hops > state.lags + _PATIENCE_HOPS or state.age_hops > _MAX_SEARCH_HOPS
+    state.age_hops += 1
+    if is_over:
+        place(a)
+        # The filter has learned nothing meanwhile.
+        missed_hops = state.matched_hops or state.age_hops - state.usual_lag
+        a.changes.replay_hops = min(max(missed_hops, 0), REPLAY_HOPS)
+        state.age_hops, status.awaits_reply, status.mutes_new_sound = 0, False, False
