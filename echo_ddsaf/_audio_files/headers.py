@@ -1,8 +1,9 @@
-"""What libsndfile does not tell: audio past a header's stated end, and why it refused a file."""
+"""The chunks of WAV and AIFF files, for what libsndfile does not tell or keep."""
 
 import os
 import re
 import shlex
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Literal, NamedTuple
 
@@ -31,10 +32,10 @@ _BYTE_ORDERS: dict[bytes, ByteOrder] = {
 _MAX_CHUNKS = 1000  # real headers have a dozen; a damaged one must not be walked for ever
 _CHUNK_NAME = re.compile(rb"[A-Za-z0-9_ ]{4}")
 _TAGS = (b"ID3", b"TAG", b"APETAGEX")  # appended by taggers, outside any chunk
-# MP4 and M4A, WebM, WMA, AMR, raw AAC, WavPack, Monkey's Audio, AC-3
-_FOREIGN = re.compile(
-    rb"....ftyp|\x1aE\xdf\xa3|0&\xb2u|#!AMR|\xff[\xf0\xf1\xf8\xf9]|wvpk|MAC |\x0bw", re.DOTALL
-)
+_PLACEHOLDER_BYTES = 0x7F00_0000  # from here on, a length means "unknown"
+# Tags, markers, and a broadcast WAV's description with its time reference.
+_KEPT_CHUNKS = (b"bext", b"iXML", b"axml", b"cart", b"LIST", b"cue ", b"id3 ", b"ID3 ", b"_PMX")
+_MAX_KEPT_BYTES = 1 << 26
 _TEXT = re.compile(rb"[^\x00-\x08\x0e-\x1f]*")
 
 
@@ -46,29 +47,37 @@ class Samples(NamedTuple):
 
 
 class _Chunk(NamedTuple):
+    name: bytes
     start: int
     size: int
+
+
+def _walk(file: BinaryIO, order: ByteOrder) -> Iterator[_Chunk]:
+    position, audio_size, file_size = 12, None, os.fstat(file.fileno()).st_size
+    for _ in range(_MAX_CHUNKS):
+        if position + 8 > file_size:
+            return
+        file.seek(position)
+        head = file.read(8)
+        name, size = head[:4], int.from_bytes(head[4:], order)
+        if name == b"ds64":  # RF64 keeps its lengths here
+            audio_size = _number(file, position + 16, 8, order)
+        elif name == b"data" and audio_size is not None:
+            size = audio_size
+        yield _Chunk(name, position + 8, size)
+        position += 8 + size + size % 2
 
 
 def _chunks(file: BinaryIO) -> tuple[dict[bytes, _Chunk], ByteOrder]:
     """The chunks of a WAV or AIFF file up to its audio; none for any other file."""
     file.seek(0)
     order = _BYTE_ORDERS.get(file.read(4))
-    if order is None:
-        return {}, "little"
     found: dict[bytes, _Chunk] = {}
-    position = 12
-    for _ in range(_MAX_CHUNKS):
-        file.seek(position)
-        head = file.read(8)
-        if len(head) < 8:
+    for chunk in _walk(file, order) if order else ():
+        found[chunk.name] = chunk
+        if chunk.name in (b"data", b"SSND"):
             break
-        size = int.from_bytes(head[4:], order)
-        found[head[:4]] = _Chunk(position + 8, size)
-        if head[:4] in (b"data", b"SSND"):
-            break
-        position += 8 + size + size % 2
-    return found, order
+    return found, order or "little"
 
 
 def _number(file: BinaryIO, position: int, size: int, order: ByteOrder) -> int:
@@ -96,7 +105,7 @@ def unlisted_samples(file: BinaryIO) -> Samples | None:
     audio = chunks.get(b"data") or chunks.get(b"SSND")
     if audio is None:
         return None
-    size = _number(file, chunks[b"ds64"].start + 8, 8, order) if b"ds64" in chunks else audio.size
+    size = audio.size
     end = audio.start + size
     if size == 0xFFFFFFFF:  # "unknown", or a WAV that outgrew its 32 bits
         if end >= file_size:
@@ -117,6 +126,52 @@ def unlisted_samples(file: BinaryIO) -> Samples | None:
     return Samples(start, order)
 
 
+def is_cut_short(file: BinaryIO) -> bool:
+    """Whether a WAV or AIFF file ends before the length of audio that it states."""
+    chunks, _ = _chunks(file)
+    audio = chunks.get(b"data") or chunks.get(b"SSND")
+    if audio is None or (audio.size >= _PLACEHOLDER_BYTES and b"ds64" not in chunks):
+        return False
+    return audio.start + audio.size > os.fstat(file.fileno()).st_size + 1
+
+
+def next_recording(file: BinaryIO, start: int) -> int | None:
+    """Where another WAV or AIFF file follows the one at `start`, if one does."""
+    file.seek(start)
+    head = file.read(12)
+    if (order := _BYTE_ORDERS.get(head[:4])) is None:
+        return None
+    end = start + 8 + int.from_bytes(head[4:8], order)
+    for position in (end, end + end % 2):
+        file.seek(position)
+        other = file.read(12)
+        if len(other) == 12 and (other[:4], other[8:]) == (head[:4], head[8:]):
+            return position
+    return None
+
+
+def descriptive_chunks(file: BinaryIO) -> bytes:
+    """The chunks of a WAV file that describe its audio, ready to be added to another."""
+    file.seek(0)
+    if _BYTE_ORDERS.get(file.read(4)) != "little":
+        return b""
+    kept, file_size = b"", os.fstat(file.fileno()).st_size
+    for name, start, size in _walk(file, "little"):
+        if name in _KEPT_CHUNKS and size <= min(file_size - start, _MAX_KEPT_BYTES - len(kept)):
+            file.seek(start - 8)
+            kept += file.read(8 + size) + bytes(size % 2)
+    return kept
+
+
+def append_chunks(file: BinaryIO, chunks: bytes) -> None:
+    """Add to the end of a finished WAV or RF64 file, and correct its outer length."""
+    end = file.seek(0, os.SEEK_END)
+    size = end + file.write(bytes(end % 2) + chunks) - 8
+    long_sizes = _chunks(file)[0].get(b"ds64")
+    file.seek(long_sizes.start if long_sizes else 4)
+    file.write(size.to_bytes(8 if long_sizes else 4, "little"))
+
+
 def ffmpeg_advice(path: Path, *options: str) -> str:
     """The remedy for a file that another program has to convert, ready to paste into a shell."""
     source = str(path.absolute()) if str(path).startswith("-") else str(path)
@@ -124,16 +179,10 @@ def ffmpeg_advice(path: Path, *options: str) -> str:
     return f"convert it with: {shlex.join(['ffmpeg', '-i', source, *options, converted])}"
 
 
-def why_unreadable(path: Path, library_message: str) -> str:
-    """The cause and the remedy, for a file that libsndfile refused."""
-    with path.open("rb") as file:
-        return _diagnose(file, library_message, ffmpeg_advice(path))
-
-
-def _diagnose(file: BinaryIO, library_message: str, convert: str) -> str:
+def plain_fault(path: Path, file: BinaryIO) -> str | None:
+    """The cause and the remedy, if a file that libsndfile refused is of no use to FFmpeg either."""
+    file.seek(0)
     head = file.read(512)
-    if _FOREIGN.match(head):
-        return f"is in a format that libsndfile lacks; {convert}"
     chunks, order = _chunks(file)
     if head[:4] in _BYTE_ORDERS and head[8:12] == b"WAVE":
         if b"data" not in chunks or b"fmt " not in chunks:
@@ -145,10 +194,17 @@ def _diagnose(file: BinaryIO, library_message: str, convert: str) -> str:
         if fault := absurd_header(rate, channels):
             return fault
         if bits > 32:
-            return f"holds {bits}-bit integers, and at most 32 bits can be read; {convert}"
-    elif _TEXT.fullmatch(head):
-        return "is text, not audio; name a WAV, FLAC, Ogg, MP3 or AIFF file"
-    return f"cannot be read as audio ({library_message.rstrip('.')}); if it is audio, {convert}"
+            return (
+                f"holds {bits}-bit integers, and at most 32 bits can be read; {ffmpeg_advice(path)}"
+            )
+    elif _TEXT.fullmatch(head) and _is_unicode(head):
+        return "is text, not audio, and a playlist is never followed; name the recording itself"
+    return None
+
+
+def _is_unicode(head: bytes) -> bool:
+    """Quiet mu-law and A-law have no control characters either, but are not UTF-8."""
+    return head.decode(errors="replace").count("\ufffd") <= len(head) // 50 + 1
 
 
 def absurd_header(rate: int, channels: int) -> str | None:

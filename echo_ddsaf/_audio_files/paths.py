@@ -12,6 +12,11 @@ from echo_ddsaf._errors import EchoError
 StrPath = str | os.PathLike[str]
 
 
+def native_name(path: Path) -> str | bytes:
+    """The name for a C library. On Unix it may be in no known encoding, and "-" is no pipe."""
+    return str(path.absolute()) if os.name == "nt" else os.fsencode(path.absolute())
+
+
 def same_file(first: StrPath, second: StrPath) -> bool:
     """Whether two paths lead to one file, by any link. Neither has to exist."""
     try:

@@ -1,65 +1,147 @@
-"""Reading audio, front to back, without trusting the length in its header."""
+"""Reading any audio or video file, front to back, with the decoder that suits it."""
 
 import os
+import re
 import stat
 import warnings
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Generator
+from contextlib import closing
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
-from echo_ddsaf._audio_files import headers, mpeg
+from echo_ddsaf._audio_files import headers
+from echo_ddsaf._audio_files.headerless import RAW_ADVICE, RawForm
+from echo_ddsaf._audio_files.joins import parts_of
 from echo_ddsaf._audio_files.paths import StrPath
-from echo_ddsaf._errors import EchoError
+from echo_ddsaf._audio_files.sndfile import SndFile
+from echo_ddsaf._errors import EchoError, SettingError
+
+if TYPE_CHECKING:
+    from echo_ddsaf._audio_files.decoding import Decoder
 
 BLOCK_SAMPLES = 1 << 16  # over all channels, so a block is small whatever the header claims
-
-
-class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
-    """soundfile seeks after each read, which garbles MP3 and fails on FLAC of unknown length."""
-
-    def seekable(self) -> bool:
-        return False
+_HEAD_BYTES = 512
+_MPEG = (b"ID3", b"\xff")  # libsndfile only estimates an MP3's length, and stops there
+_SECOND_OGG_STREAM = re.compile(rb"OggS.+OggS\x00\x02", re.DOTALL)
+_ADDRESS = re.compile(r"[a-z][a-z0-9+]+:[/\\]")
 
 
 class AudioFile:
-    """A file that is known to hold audio. Raises `EchoError`, naming it, if it does not.
+    """One audio track of a file that is known to hold audio. Raises `EchoError` if it does not.
 
-    `rate`, `channels`, `format` and `subtype` are libsndfile's. No handle stays open.
+    `track` counts from 1, and `tracks` has a description of each. `raw` describes the file if it
+    has no header. `subtype` is libsndfile's name for its samples. `stated_frames` is the header's
+    word, and `counted_frames` the length if it is sure without decoding. No handle stays open.
     """
 
-    def __init__(self, path: StrPath) -> None:
-        self.path = Path(path)
-        self._unlisted: headers.Samples | None = None
-        self._warned = False
-        with self._open() as (sound, file):
-            self.rate: int = sound.samplerate
-            self.channels: int = sound.channels
-            self.format: str = sound.format
-            self.subtype: str = sound.subtype
-            self._listed_frames: int = sound.frames
-            if fault := headers.absurd_header(self.rate, self.channels):
-                raise EchoError(f"{self.path} {fault}")
-            if self.subtype in headers.SAMPLE_BYTES:
-                self._unlisted = headers.unlisted_samples(file)
+    def __init__(self, path: StrPath, track: int = 1, raw: RawForm | None = None) -> None:
+        self.path, self.track = Path(path), track
+        self.tracks, self.has_video = ["the only one"], False
+        self._said: set[str] = set()
+        _check_regular(self.path)
+        with self.path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+            layout = (raw or RawForm()).layout(self.path, head)
+            self.parts = [] if layout else parts_of(file)
+        self._decoder = SndFile(self.path, self._warn, layout) if layout else self._choose(head)
+        self._check_track()
+        self.rate, self.channels = self._decoder.rate, self._decoder.channels
+        self.subtype, self.stated_frames = self._decoder.subtype, self._decoder.stated_frames
+        self.counted_frames = self.stated_frames if self._decoder.is_counted else None
+        if fault := headers.absurd_header(self.rate, self.channels):
+            raise EchoError(f"{self.path} {fault}")
         with closing(self.blocks(1)) as blocks:
             if next(blocks, None) is None:
                 raise EchoError(f"{self.path} holds no audio (0 frames); record or copy it again")
 
+    def _choose(self, head: bytes) -> "SndFile | Decoder":
+        if len(self.parts) == 1 and not head.startswith(_MPEG):
+            try:
+                sound = SndFile(self.path, self._warn)
+            except soundfile.LibsndfileError:
+                with self.path.open("rb") as file:
+                    if fault := headers.plain_fault(self.path, file):
+                        raise EchoError(f"{self.path} {fault}") from None
+            else:
+                # Ogg may hold more streams, and has its own order of surround channels.
+                is_rich = sound.channels > 2 or _SECOND_OGG_STREAM.match(head)
+                if not (sound.format == "OGG" and is_rich) and "MPEG" not in sound.subtype:
+                    return sound
+        return self._through_pyav()
+
+    def _through_pyav(self) -> "Decoder":
+        import av
+
+        from echo_ddsaf._audio_files import containers, decoding
+
+        try:
+            with containers.opened(self.path, self.parts[0] if self.parts[1:] else None) as media:
+                self.tracks = [containers.title_of(stream) for stream in media.streams.audio]
+                self.has_video = any(map(containers.is_moving_picture, media.streams))
+            if not self.tracks:
+                raise EchoError(f"{self.path} has no audio track; name a file with sound")
+            self._check_track()
+            return decoding.Decoder(self.path, self.parts, self.track - 1, self._warn)
+        except av.FFmpegError as error:
+            raise EchoError(
+                f"{self.path} cannot be read as audio ({error.strerror}); if it is damaged or"
+                f" unfinished, copy or export it again, and if it has no header, {RAW_ADVICE}"
+            ) from None
+
+    def _check_track(self) -> None:
+        if not isinstance(self.track, Integral) or not 1 <= self.track <= len(self.tracks):
+            raise SettingError(
+                f"{self.path} has no audio track {self.track!r}; it has {self.list_tracks()}"
+            )
+
+    def list_tracks(self) -> str:
+        return ", ".join(f"{number}: {title}" for number, title in enumerate(self.tracks, 1))
+
     @cached_property
     def frames(self) -> int:
         """The true length. A compressed file is decoded once to count it."""
-        if self.format == "FLAC" or self.subtype not in headers.SAMPLE_BYTES:
-            return sum(len(block) for block in self.blocks())
-        if self._unlisted is None:
-            return self._listed_frames
-        frame_bytes = self.channels * headers.SAMPLE_BYTES[self.subtype]
-        return (self.path.stat().st_size - self._unlisted.start) // frame_bytes
+        return self.counted_frames or sum(len(block) for block in self.blocks())
+
+    @cached_property
+    def positions(self) -> tuple[str, ...]:
+        """Each channel's loudspeaker, as FL, FR, FC and so on, if a surround file names them."""
+        if self.channels <= 2 or not self.parts:
+            return ()
+        import av
+
+        from echo_ddsaf._audio_files import containers
+
+        try:
+            with containers.opened(self.path) as media:
+                layout = media.streams.audio[self.track - 1].layout
+        except (av.FFmpegError, AttributeError):  # a format or a codec that only libsndfile knows
+            return ()
+        names = tuple(channel.name for channel in layout.channels)
+        return names if len(set(names)) == self.channels else ()
+
+    @cached_property
+    def tags(self) -> dict[str, str] | None:
+        """The tags; None if there are none, and no cover or chapters either."""
+        with self.path.open("rb") as file:
+            if file.read(4) == b"RIFF" and not headers.descriptive_chunks(file):
+                return None  # the usual case, which need not load PyAV
+        import av
+
+        from echo_ddsaf._audio_files import containers
+
+        try:
+            with containers.opened(self.path) as media:
+                tags = containers.tags_of(media)
+                extras = media.chapters() or any(map(containers.is_cover, media.streams))
+        except av.FFmpegError:
+            return None
+        return tags if tags or extras else None
 
     def blocks(
         self, frames: int | None = None, dtype: str = "float32"
@@ -68,61 +150,23 @@ class AudioFile:
 
         `dtype` is float32 or float64. A float file's NaN and infinities are passed on.
         """
-        frames = frames or max(1, BLOCK_SAMPLES // self.channels)
-        with self._open() as (sound, file):
-            while True:
-                block = np.full((frames, self.channels), np.nan, dtype)
-                try:
-                    block = sound.read(out=block)
-                except soundfile.LibsndfileError as error:
-                    self._accept_early_end(file, error.error_string)
-                    block = block[~np.isnan(block[:, 0])]  # what was decoded before the fault
-                if len(block):
-                    yield block
-                if len(block) < frames:
-                    return
-
-    def _accept_early_end(self, file: BinaryIO, cause: str) -> None:
-        """A decoder's fault at the end of the file is a recording cut short; elsewhere, damage."""
-        if file.read(1):
-            raise EchoError(
-                f"{self.path} is damaged ({cause.rstrip('.')}); copy or export it again"
-            )
-        if not self._warned:
-            self._warned = True
-            warnings.warn(f"{self.path} is cut short; using the audio before the cut", stacklevel=2)
-
-    @contextmanager
-    def _open(self) -> Iterator[tuple[Any, BinaryIO]]:
         _check_regular(self.path)
-        with ExitStack() as stack:
-            file = stack.enter_context(self.path.open("rb", buffering=0))
-            # libsndfile closes a descriptor even if it fails to open it, so it gets its own.
-            if (start := mpeg.first_frame(file)) is not None:
-                descriptor = stack.enter_context(mpeg.piped(file, start))
-            else:
-                descriptor = os.dup(file.fileno())
-            yield stack.enter_context(self._decoder(file, descriptor)), file
+        return self._decoder.blocks(frames or max(1, BLOCK_SAMPLES // self.channels), dtype)
 
-    def _decoder(self, file: BinaryIO, descriptor: int) -> _Sequential:
-        if self._unlisted is not None:
-            layout = self.rate, self.channels, self.subtype, self._unlisted.order.upper()
-            sound = _Sequential(descriptor, "r", *layout, "RAW")
-            file.seek(self._unlisted.start)  # the two descriptors share one position
-            return sound
-        try:
-            return _Sequential(descriptor)
-        except soundfile.LibsndfileError as error:
-            cause = headers.why_unreadable(self.path, error.error_string)
-            raise EchoError(f"{self.path} {cause}") from None
+    def _warn(self, fault: str) -> None:
+        if fault not in self._said:  # a file is read more than once
+            self._said.add(fault)
+            warnings.warn(f"{self.path} {fault}", stacklevel=2)
 
 
 def _check_regular(path: Path) -> None:
     try:
         status = path.stat()
-    except (FileNotFoundError, NotADirectoryError):
-        raise EchoError(f"{path} does not exist; check the path") from None
     except OSError as error:
+        if _ADDRESS.match(str(path)):
+            raise EchoError(f"{path} is an address, and only files are read; download it") from None
+        if isinstance(error, FileNotFoundError | NotADirectoryError):
+            raise EchoError(f"{path} does not exist; check the path") from None
         raise EchoError(f"{path} cannot be opened: {error.strerror}; check the path") from None
     if stat.S_ISDIR(status.st_mode):
         raise EchoError(f"{path} is a folder; name an audio file")

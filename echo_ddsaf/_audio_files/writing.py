@@ -1,8 +1,7 @@
 """Writing audio that never wraps, never clips unannounced, and appears whole or not at all."""
 
-import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
@@ -10,10 +9,10 @@ from typing import Self
 
 import numpy as np
 import soundfile
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from echo_ddsaf._audio_files.headers import SAMPLE_BYTES
-from echo_ddsaf._audio_files.paths import StrPath, atomic_path, write_failure
+from echo_ddsaf._audio_files.headers import SAMPLE_BYTES, append_chunks, descriptive_chunks
+from echo_ddsaf._audio_files.paths import StrPath, atomic_path, native_name, write_failure
 from echo_ddsaf._audio_files.reading import AudioFile
 from echo_ddsaf._errors import EchoError
 
@@ -32,13 +31,32 @@ FORMATS = {
     ".oga": "OGG",
     ".opus": "OGG",
     ".mp3": "MP3",
+    ".bwf": "WAV",
+    ".raw": "RAW",
+    ".pcm": "RAW",
 }
+# FFmpeg's muxers, for what libsndfile cannot write. A video's ending keeps the source's streams.
+VIDEO_MUXERS = {
+    ".mp4": "mp4",
+    ".m4v": "mp4",
+    ".mov": "mov",
+    ".3gp": "3gp",
+    ".mkv": "matroska",
+    ".webm": "webm",
+}
+_MUXERS = {**VIDEO_MUXERS, ".m4a": "ipod", ".m4b": "ipod", ".mka": "matroska"}
+# libsndfile writes these too, but knows only a few tags, and no cover or chapters.
+_TAGGED_MUXERS = {".flac": "flac", ".mp3": "mp3", ".opus": "opus"}
+WRITTEN_ENDINGS = (*FORMATS, *_MUXERS)
 MAX_RIFF_BYTES = 2**32 - 2**16  # of audio under a 32-bit length, with room for the header
-_READ_WRITE = os.O_RDWR | getattr(os, "O_BINARY", 0)
 _WRITE_FRAMES = 1 << 14  # the Vorbis encoder puts a whole write on the stack
 _PROBE_BYTES = 1 << 16  # more than the slack in a disk block
 _PCM_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 _FLOATS = ("FLOAT", "DOUBLE")
+_SOUNDFILE_TAGS = {
+    **{name: name for name in ("title", "artist", "album", "date", "genre", "comment")},
+    **{"copyright": "copyright", "license": "license", "track": "tracknumber"},
+}
 _NEAREST = {
     "PCM_S8": "PCM_U8",
     "PCM_U8": "PCM_S8",
@@ -72,6 +90,7 @@ class AudioWriter:
     `check_output` first. `subtype` is libsndfile's name, kept where the ending allows. A WAV past
     4 GiB becomes RF64; giving `frames` beforehand saves copying it at the end. Samples that the
     format cannot hold are limited to full scale, counted in `clipped_samples` and warned of.
+    The tags of `source` are kept, and so are its other streams if the ending is a video's.
     """
 
     def __init__(
@@ -81,18 +100,30 @@ class AudioWriter:
         channels: int,
         subtype: str = "FLOAT",
         frames: int | None = None,
+        source: AudioFile | None = None,
     ) -> None:
         self.path = Path(path)
         self.clipped_samples = 0
         self.frames = 0
         ending = self.path.suffix.lower()
-        if ending not in FORMATS:
+        if ending not in WRITTEN_ENDINGS:
             raise EchoError(
-                f"{path} has no ending that can be written; use .wav, .flac, .aiff, .ogg or .mp3"
+                f"{path} has no ending that can be written; use .wav, .flac, .m4a, .mp3 or .ogg,"
+                " or .mp4, .mov, .mkv or .webm for a video"
             )
         self._rate, self._channels = rate, channels
-        self._subtype = _choose_subtype(ending, subtype)
-        self._format = FORMATS[ending]
+        self._source = source if source is not None and source.parts else None
+        self._chunks, self._tags = b"", {}
+        self._format = FORMATS.get(ending, "")
+        self._muxer = _MUXERS.get(ending)
+        self._subtype = _choose_subtype(ending if self._format else ".flac", subtype)
+        if self._source is not None and self._format in ("WAV", "RF64"):
+            with self._source.path.open("rb") as file:
+                self._chunks = descriptive_chunks(file)
+        if self._source is not None and not self._chunks and not self._muxer:
+            tags = self._source.tags
+            self._tags = tags or {}
+            self._muxer = None if tags is None else _TAGGED_MUXERS.get(ending)
         if self._outgrows_header(frames or 0):
             self._format = "RF64"
 
@@ -100,7 +131,8 @@ class AudioWriter:
         """Whether this many frames need RF64. AIFF has no such form, so it is refused."""
         if self._format not in ("WAV", "AIFF"):
             return False
-        outgrown = frames * self._channels * SAMPLE_BYTES[self._subtype] > MAX_RIFF_BYTES
+        size = frames * self._channels * SAMPLE_BYTES[self._subtype] + len(self._chunks)
+        outgrown = size > MAX_RIFF_BYTES
         if outgrown and self._format == "AIFF":
             raise EchoError(f"{self.path} would pass AIFF's limit of 4 GiB; use .wav or .flac")
         return outgrown
@@ -108,7 +140,7 @@ class AudioWriter:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             self._partial = stack.enter_context(atomic_path(self.path))
-            stack.enter_context(self._encoding())
+            stack.enter_context(self._muxing(self._muxer) if self._muxer else self._encoding())
             self._stack = stack.pop_all()
         return self
 
@@ -130,7 +162,7 @@ class AudioWriter:
         """Append float samples, `(frames,)` or `(frames, channels)`, with full scale at 1."""
         samples = np.asarray(samples)
         for start in range(0, len(samples), _WRITE_FRAMES):
-            block = samples[start : start + _WRITE_FRAMES].astype(np.float64)
+            block = samples[start : start + _WRITE_FRAMES].astype(np.float64, order="C")
             np.nan_to_num(block, copy=False, posinf=0, neginf=0)
             top = 1.0
             if bits := _PCM_BITS.get(self._subtype):  # libsndfile would round down
@@ -139,18 +171,32 @@ class AudioWriter:
             if self._subtype not in _FLOATS:
                 self.clipped_samples += int(np.count_nonzero(np.abs(block) > 1))
                 np.clip(block, -1, top, out=block)
-            try:
-                self._sound.write(block)
-            except (soundfile.LibsndfileError, AssertionError) as error:  # asserts on a short write
-                self._check_space()
-                raise write_failure(self.path, str(error) or "a write was cut short") from error
+            self._put(block.reshape(len(block), -1))
         self.frames += len(samples)
 
     @contextmanager
+    def _muxing(self, muxer: str) -> Iterator[None]:
+        from echo_ddsaf._audio_files.muxing import MediaEncoder
+
+        encoder = MediaEncoder(self.path, muxer, self._rate, self._channels, self._source)
+        self._put: Callable[[NDArray[np.float64]], None] = encoder.write
+        keep_streams = self.path.suffix.lower() in VIDEO_MUXERS
+        with encoder.writing(self._partial, self._subtype, keep_streams=keep_streams):
+            yield
+
+    def _write_sound(self, block: NDArray[np.float64]) -> None:
+        try:
+            self._sound.write(block)
+        except (soundfile.LibsndfileError, AssertionError) as error:  # asserts on a short write
+            self._check_space()
+            raise write_failure(self.path, str(error) or "a write was cut short") from error
+
+    @contextmanager
     def _encoding(self) -> Iterator[None]:
+        self._put = self._write_sound
         layout = self._rate, self._channels, self._subtype, None, self._format
         try:
-            self._sound = soundfile.SoundFile(os.open(self._partial, _READ_WRITE), "w", *layout)
+            self._sound = soundfile.SoundFile(native_name(self._partial), "w", *layout)
         except soundfile.LibsndfileError:
             self._check_space()
             raise EchoError(
@@ -158,6 +204,10 @@ class AudioWriter:
                 f" at {self._rate} Hz; use .wav"
             ) from None
         try:
+            for key, value in self._tags.items():
+                if name := _SOUNDFILE_TAGS.get(key.lower()):
+                    with suppress(soundfile.LibsndfileError):  # a format with no place for it
+                        setattr(self._sound, name, value)
             yield
         finally:
             with suppress(soundfile.LibsndfileError):  # a lack of space is found below
@@ -165,6 +215,9 @@ class AudioWriter:
         self._check_space()
         if self._outgrows_header(self.frames):
             self._copy_to_rf64()
+        if self._chunks:
+            with self._partial.open("rb+") as file:
+                append_chunks(file, self._chunks)
 
     def _check_space(self) -> None:
         """Raise the system's reason if the file cannot grow.

@@ -18,8 +18,37 @@ OffsetOption = Annotated[
     float | None,
     typer.Option(
         "--offset-ms",
-        help="Play the far end this much later (earlier if negative) instead of searching ±30 s.",
+        help="Play the far end this much later (earlier if negative) instead of searching.",
     ),
+]
+MicTrackOption = Annotated[
+    int | None, typer.Option(metavar="N", help="The microphone's audio track, counted from 1.")
+]
+FarTrackOption = Annotated[
+    int | None, typer.Option(metavar="N", help="The far end's audio track, counted from 1.")
+]
+MicChannelOption = Annotated[
+    int | None, typer.Option(metavar="N", help="The microphone's channel, counted from 1.")
+]
+FarChannelOption = Annotated[
+    int | None, typer.Option(metavar="N", help="The far end's channel, counted from 1.")
+]
+RawRateOption = Annotated[
+    int | None, typer.Option(metavar="HZ", help="The sample rate of files with no header.")
+]
+RawEncodingOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="Their encoding: s16le, s16be, s24le, s32le, f32le, f64le, u8, mulaw or alaw.",
+    ),
+]
+RawChannelsOption = Annotated[int, typer.Option(metavar="N", help="Their number of channels.")]
+FarRawRateOption = Annotated[
+    int | None, typer.Option(metavar="HZ", help="The far end's raw rate, if it differs.")
+]
+FarRawEncodingOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The far end's raw encoding, if it differs.")
 ]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace existing output files.")]
 

@@ -1,5 +1,6 @@
 """`echo-ddsaf cancel`: one recorded pair."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,7 +19,21 @@ from echo_ddsaf.cli._common import (
     settings_from,
     tell,
 )
-from echo_ddsaf.cli._recorded import CausalOption, ForceOption, OffsetOption, long_task
+from echo_ddsaf.cli._recorded import (
+    CausalOption,
+    FarChannelOption,
+    FarRawEncodingOption,
+    FarRawRateOption,
+    FarTrackOption,
+    ForceOption,
+    MicChannelOption,
+    MicTrackOption,
+    OffsetOption,
+    RawChannelsOption,
+    RawEncodingOption,
+    RawRateOption,
+    long_task,
+)
 
 if TYPE_CHECKING:
     from echo_ddsaf.offline import CancelResult
@@ -30,22 +45,30 @@ def cancel(
     ],
     output: Annotated[
         Path,
-        typer.Option("-o", "--output", metavar="FILE", help="The clean audio, in this format."),
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="The clean audio, or video, in this format."
+        ),
     ],
     far: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", readable=False, help="What the loudspeaker played."),
+        typer.Option(
+            metavar="FILE",
+            readable=False,
+            help="What the loudspeaker played; by default a track or channel of --mic.",
+        ),
     ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="PNG", help="Draw what was done in this picture.")
     ] = None,
-    mic_channel: Annotated[
-        int | None, typer.Option(metavar="N", help="Take only this channel, counted from 1.")
-    ] = None,
-    far_channel: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="The far end's channel; of --mic if there is no --far."),
-    ] = None,
+    mic_track: MicTrackOption = None,
+    far_track: FarTrackOption = None,
+    mic_channel: MicChannelOption = None,
+    far_channel: FarChannelOption = None,
+    raw_rate: RawRateOption = None,
+    raw_encoding: RawEncodingOption = None,
+    raw_channels: RawChannelsOption = 1,
+    far_raw_rate: FarRawRateOption = None,
+    far_raw_encoding: FarRawEncodingOption = None,
     offset_ms: OffsetOption = None,
     causal: CausalOption = False,
     force: ForceOption = False,
@@ -57,10 +80,8 @@ def cancel(
 ) -> None:
     """Remove the far end's echo from a recorded microphone."""
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
-    if far is None and far_channel is None:
-        raise EchoError(
-            "no far end is named; give --far FILE, or --far-channel N of the --mic file"
-        )
+    if far is None and (mic_track, far_track, far_channel) == (None, None, None):
+        raise EchoError(f"no far end is named; {_ways_to_name_it(mic)}")
     from echo_ddsaf.offline import cancel_file
 
     with long_task("Cancelling") as progress:
@@ -69,21 +90,43 @@ def cancel(
             far=far or mic,
             output=output,
             report=report,
+            mic_track=mic_track,
+            far_track=far_track,
             mic_channel=mic_channel,
             far_channel=far_channel,
+            raw_rate=raw_rate,
+            raw_encoding=raw_encoding,
+            raw_channels=raw_channels,
+            far_raw_rate=far_raw_rate,
+            far_raw_encoding=far_raw_encoding,
             causal=causal,
             offset_ms=offset_ms,
             force=force,
             progress=progress,
-            **asdict(settings),
+            engine=engine,
+            suppress=settings.suppress,
+            tail_ms=tail_ms,
+            max_delay_ms=max_delay_ms,
         )
-    if offset_ms is None and result.offset_ms and not result.swapped:
+    if offset_ms is None and result.offset_ms:
         tell(_explain_offset(result.offset_ms))
     if as_json:
         print_json(asdict(result))
     elif result.echo_found:
         print(_summary(result))
     tell(f"Wrote {output}" + (f" and {report}" if report else ""))
+
+
+def _ways_to_name_it(mic: Path) -> str:
+    from echo_ddsaf._audio_files import AudioFile
+
+    with suppress(EchoError):
+        if len((file := AudioFile(mic)).tracks) > 1:
+            return (
+                f"{mic} has {len(file.tracks)} audio tracks, {file.list_tracks()};"
+                " choose with --mic-track and --far-track"
+            )
+    return "give --far FILE, or --far-track N or --far-channel N of the --mic file"
 
 
 def _explain_offset(offset_ms: float) -> str:

@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from echo_ddsaf._audio_files import MAX_HEADER_RATE_HZ
 from echo_ddsaf._errors import SettingError
-from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_RATE_HZ, MIN_RATE_HZ, Engine, Settings
+from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MIN_RATE_HZ, Engine, Settings
 from echo_ddsaf.offline._cleaning import clean_pair
-from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options, make_pair
-from echo_ddsaf.offline._report import Timeline
+from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options
 from echo_ddsaf.offline._streams import Block, Signal
 
 _BLOCK_FRAMES = 1 << 15
@@ -41,11 +40,10 @@ def cancel_arrays(
     """
     options = Options(Settings(engine, suppress, tail_ms, max_delay_ms), causal, offset_ms)
     mic, far = np.asarray(mic), np.asarray(far)
-    rate = _checked_rate("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
+    rate = _checked_rate("sample_rate", sample_rate, MIN_RATE_HZ, MAX_HEADER_RATE_HZ)
     far_rate = rate if far_sample_rate is None else far_sample_rate
     far_rate = _checked_rate("far_sample_rate", far_rate, MIN_FAR_RATE_HZ, MAX_HEADER_RATE_HZ)
     signals = _signal("mic", mic, rate), _signal("far", far, far_rate)
-    pair = make_pair(*signals, len(mic), causal=causal)
     clean = np.empty(mic.shape, mic.dtype)
     position = 0
 
@@ -57,7 +55,7 @@ def cancel_arrays(
         position += len(block)
 
     if len(mic):
-        clean_pair(pair, options, Timeline(len(mic), rate, spectrograms=False), write)
+        clean_pair(*signals, options, write)
     return clean
 
 
@@ -80,4 +78,4 @@ def _signal(name: str, samples: NDArray[Any], rate: int) -> Signal:
             block: Block = columns[start : start + _BLOCK_FRAMES].astype(dtype)
             yield block / _INT16_SCALE if samples.dtype.kind == "i" else block
 
-    return Signal(name, rate, columns.shape[1], blocks)
+    return Signal(name, rate, columns.shape[1], blocks, len(columns))

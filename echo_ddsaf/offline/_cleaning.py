@@ -1,58 +1,156 @@
 """A whole pair from plan to result; files and arrays differ only in what surrounds this."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 
-from echo_ddsaf.canceller import EchoCanceller
-from echo_ddsaf.offline._pair import Options, Pair, Progress, warn_of
+import numpy as np
+
+from echo_ddsaf._errors import EchoError
+from echo_ddsaf.canceller import EchoCanceller, Stats
+from echo_ddsaf.offline._bleed import Bleed
+from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options, Pair, open_pair, warn_of
 from echo_ddsaf.offline._passes import clean_stretch
 from echo_ddsaf.offline._plan import Plan, make_plan
 from echo_ddsaf.offline._report import Timeline, median
 from echo_ddsaf.offline._result import CancelResult
-from echo_ddsaf.offline._streams import Block, block_frames, finite, recut
+from echo_ddsaf.offline._search import copy_gain_db, fitting_rate
+from echo_ddsaf.offline._spectra import Narrow
+from echo_ddsaf.offline._streams import (
+    Block,
+    Progress,
+    Signal,
+    block_frames,
+    delayed,
+    finite,
+    limited,
+    part_of,
+    recut,
+    reporting,
+    resampled,
+)
 
-_SEARCH_SHARE = 0.2  # of the time, roughly
+# Of the time, roughly, when each step has ended.
+_READ_SHARE, _SEARCH_SHARE, _RATES_SHARE, _PLAN_SHARE = 0.1, 0.25, 0.27, 0.3
+_SAME_LEVEL_DB = 3.0
 
 
 def clean_pair(
-    pair: Pair,
+    mic: Signal,
+    far: Signal,
     options: Options,
-    timeline: Timeline,
     write: Callable[[Block], None],
-    progress: Progress | None = None,
-) -> CancelResult:
+    progress: Progress = lambda _: None,
+    *,
+    spectrograms: bool = False,
+) -> tuple[CancelResult, Timeline]:
     """Hand the cleaned microphone to `write`, in order, and warn of whatever looks wrong."""
-
-    def watched(blocks: Iterator[Block], low: float, high: float) -> Iterator[Block]:
-        frames = 0
-        for block in blocks:
-            yield block
-            frames += len(block)
-            if progress is not None:
-                progress(low + (high - low) * frames / pair.frames)
-
-    searched_mic = replace(pair.mic, blocks=lambda: watched(pair.mic.blocks(), 0, _SEARCH_SHARE))
-    plan = make_plan(pair, options, replace(pair, mic=searched_mic))
-    cleaned = _cleaned(pair, plan, timeline) if plan.stretches else _untouched(pair, timeline)
-    for block in watched(cleaned, _SEARCH_SHARE if plan.searched else 0, 1):
-        write(block)
+    with ExitStack() as stack:
+        reading = part_of(progress, 0, _READ_SHARE)
+        pair = stack.enter_context(open_pair(mic, far, causal=options.causal, progress=reading))
+        _check_not_the_same(pair)
+        plan = make_plan(pair, options, part_of(progress, _READ_SHARE, _SEARCH_SHARE))
+        if plan.searched and not plan.stretches and plan.paths.own_voice is None:
+            pair, plan = _at_another_rate(pair, plan, options, stack, progress)
+        if plan.stretches:
+            timeline = Timeline(pair.frames, pair.rate, spectrograms=spectrograms)
+            blocks = _cleaned(pair, plan, timeline)
+            if pair.rate != mic.rate:
+                blocks = _back_at(mic.rate, blocks, pair)
+        else:
+            timeline = Timeline(pair.recorded_frames, mic.rate, spectrograms=spectrograms)
+            blocks = _untouched(mic, timeline)
+        written = 0
+        for block in reporting(
+            blocks, pair.recorded_frames, part_of(progress, _PLAN_SHARE, 1), len
+        ):
+            write(block)
+            written += len(block)
+    if written != pair.recorded_frames:
+        raise EchoError(f"{mic.name} changed while it was read; wait until it is finished")
 
     delay_ms = median(timeline.delay_ms)
     result = CancelResult(
         echo_found=bool(plan.stretches) if plan.searched else delay_ms is not None,
-        swapped=plan.swapped,
+        swapped=plan.paths.own_voice is not None and plan.paths.sure and not plan.stretches,
         erle_db=timeline.erle_db(),
         reduction_db=timeline.reduction_db(),
         offset_ms=round(1000 * plan.offset_s, 6),
         delay_ms=delay_ms,
         drift_ppm=median(timeline.drift_ppm) or 0.0,
-        duration_s=timeline.duration_s,
+        duration_s=pair.recorded_frames / mic.rate,
     )
     _warn(pair, plan, result, timeline)
-    return result
+    return result, timeline
+
+
+def _check_not_the_same(pair: Pair) -> None:
+    gain_db = copy_gain_db(pair.narrow_mic, pair.narrow_far)
+    if gain_db is not None and gain_db > -_SAME_LEVEL_DB:
+        raise EchoError(
+            f"{pair.mic.name} and {pair.far.name} hold the same audio, so nothing would be left;"
+            " the far end must be what the loudspeaker played"
+        )
+    if gain_db is not None:  # a test signal, or a mistake
+        warn_of(
+            pair,
+            f"it is the same audio as {pair.far.name}, {-gain_db:.0f} dB quieter, so all of it"
+            " counts as echo; check that the right two were named",
+        )
+
+
+def _at_another_rate(
+    pair: Pair, plan: Plan, options: Options, stack: ExitStack, progress: Progress
+) -> tuple[Pair, Plan]:
+    """The pair and its plan with the far end's rate corrected, if that uncovers an echo."""
+    trying = part_of(progress, _SEARCH_SHARE, _RATES_SHARE)
+    rate = fitting_rate(pair.narrow_mic, pair.narrow_far, pair.far.rate, trying)
+    if rate is None or rate < MIN_FAR_RATE_HZ:
+        return pair, plan
+    far = replace(pair.far, rate=rate)
+    other = replace(pair, far=far, narrow_far=stack.enter_context(closing(Narrow(far))))
+    other_plan = make_plan(other, options, part_of(progress, _RATES_SHARE, _PLAN_SHARE))
+    if not other_plan.stretches:
+        return pair, plan
+    message = f"its echo fits {far.name} at {rate} Hz, not at the stated {pair.far.rate} Hz"
+    mic_rate = round(pair.rate * pair.far.rate / rate)
+    warn_of(
+        pair, f"{message}, so that rate was used; if it is wrong, this one is really {mic_rate} Hz"
+    )
+    return other, other_plan
 
 
 def _cleaned(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[Block]:
+    echo, own_voice, _ = plan.paths
+    if echo is None or own_voice is None:
+        for mic, clean, stats, shift_ms in _cancelled(pair, plan, timeline):
+            timeline.add(mic, clean, stats, shift_ms)
+            yield clean
+        return
+    bleed = Bleed(pair.narrow_mic, pair.narrow_far, echo, own_voice)
+    steps = _cancelled(replace(pair, far=bleed.reference(pair.far, pair.rate)), plan, timeline)
+    notes: deque[tuple[Block, Stats, float]] = deque()
+
+    def noted() -> Iterator[Block]:
+        for mic, clean, stats, shift_ms in steps:
+            notes.append((mic, stats, shift_ms))
+            yield np.hstack([mic, clean])
+
+    held = np.zeros((0, pair.mic.channels), np.float32)
+    for piece in bleed.guarded(noted(), pair.rate, pair.mic.channels):
+        held = np.concatenate([held, piece])
+        while notes and len(notes[0][0]) <= len(held):
+            mic, stats, shift_ms = notes.popleft()
+            clean, held = held[: len(mic)], held[len(mic) :]
+            timeline.add(mic, clean, stats, shift_ms)
+            yield clean
+
+
+def _cancelled(
+    pair: Pair, plan: Plan, timeline: Timeline
+) -> Iterator[tuple[Block, Block, Stats, float]]:
+    """Each block of the microphone, its output, the statistics, and the far end's extra shift."""
     starts = [round(stretch.start_s * pair.rate) for stretch in plan.stretches]
     stretches = [each for each, at in zip(plan.stretches, starts, strict=True) if at < pair.frames]
     ends = [*starts[1 : len(stretches)], pair.frames]
@@ -60,32 +158,43 @@ def _cleaned(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[Block]:
         canceller = EchoCanceller(pair.rate, **asdict(plan.settings))
         shift_ms = 1000 * (stretch.shift_s - plan.offset_s)
         for mic, clean in clean_stretch(canceller, pair, stretch, end):
-            timeline.add(mic, clean, canceller.stats, shift_ms)
-            yield clean
+            yield mic, clean, canceller.stats, shift_ms
     timeline.echo_path, timeline.echo_path_start_ms = canceller.echo_path(), shift_ms
 
 
-def _untouched(pair: Pair, timeline: Timeline) -> Iterator[Block]:
-    for mic in recut(pair.mic.blocks(), block_frames(pair.rate)):
-        timeline.add(mic, mic, None)
-        yield finite(mic)
+def _back_at(rate: int, blocks: Iterator[Block], pair: Pair) -> Iterator[Block]:
+    """The output at the microphone's own rate and length."""
+    fast = resampled(replace(pair.mic, blocks=lambda: blocks), rate)
+    yield from limited(delayed(fast, 0, pair.mic.channels), pair.recorded_frames)
+    for _ in blocks:  # their end completes the timeline
+        pass
+
+
+def _untouched(mic: Signal, timeline: Timeline) -> Iterator[Block]:
+    for block in recut(mic.blocks(), block_frames(mic.rate)):
+        timeline.add(block, block, None)
+        yield finite(block)
 
 
 def _warn(pair: Pair, plan: Plan, result: CancelResult, timeline: Timeline) -> None:
-    far = pair.far.name
+    far, own_voice = pair.far.name, plan.paths.own_voice
     if timeline.nonfinite_samples:
         warn_of(pair, f"{timeline.nonfinite_samples} NaN or infinite samples were taken as zero")
-    if result.swapped:
+    if own_voice is not None and plan.stretches:
+        warn_of(pair, f"{far} also holds its voice, which was kept; only the echo was removed")
+    elif own_voice is not None:
+        offset_ms = 10 * int(np.floor(100 * own_voice.lags_s.min() - 1))
+        finding = "holds a copy of it" if plan.paths.sure else "may hold a copy of it or its source"
         warn_of(
             pair,
-            f"the two look swapped, since {far} sounds like an echo of it;"
-            " exchange the microphone and the far end",
+            f"{far} {finding}, so it is left untouched; if the two are swapped, exchange them,"
+            f" and if it does hold an echo of {far}, give --offset-ms {offset_ms}",
         )
     elif plan.searched and not result.echo_found:
         warn_of(
             pair,
             f"no echo of {far} was found, so the microphone is left untouched;"
-            " if they start more than 30 s apart, give the offset",
+            " check that the two belong together, or give the offset",
         )
     elif not result.echo_found:
         warn_of(pair, f"no echo of {far} was found within the longest delay; check the offset")

@@ -1,8 +1,9 @@
-"""A microphone and a far end that are within the limits, and the choices made for them."""
+"""A microphone and a far end in the form that a canceller takes, and the choices made for them."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,16 +11,42 @@ from echo_ddsaf._errors import SettingError
 from echo_ddsaf._settings import (
     MAX_FAR_CHANNELS,
     MAX_MIC_CHANNELS,
+    MAX_RATE_HZ,
     Settings,
     check_range,
 )
-from echo_ddsaf.offline._streams import Signal, finite
+from echo_ddsaf.offline._spectra import Narrow
+from echo_ddsaf.offline._streams import (
+    Block,
+    Progress,
+    Signal,
+    delayed,
+    finite,
+    limited,
+    part_of,
+    reporting,
+    resampled,
+)
 
 MIN_FAR_RATE_HZ = 4_000  # a slower far end lacks most of what is heard of it
 MAX_OFFSET_MS = 86_400_000  # a day
 _NEW_SOUND_SHARE = 1e-5  # 50 dB down: dither in a dead channel, or rounding between two copies
 
-Progress = Callable[[float], None]
+# The stereo downmix of ITU-R BS.775: each loudspeaker's gain into the left and the right.
+_HALF = 0.5**0.5
+_FOLD = {
+    **dict.fromkeys(("FL", "FLC"), (1, 0)),
+    **dict.fromkeys(("FR", "FRC"), (0, 1)),
+    **dict.fromkeys(("BL", "SL", "TFL", "TBL"), (_HALF, 0)),
+    **dict.fromkeys(("BR", "SR", "TFR", "TBR"), (0, _HALF)),
+    "FC": (_HALF, _HALF),
+    "BC": (0.5, 0.5),
+    "LFE": (0, 0),
+}
+_USUAL_POSITIONS = {
+    6: ("FL", "FR", "FC", "LFE", "BL", "BR"),
+    8: ("FL", "FR", "FC", "LFE", "BL", "BR", "SL", "SR"),
+}
 
 
 @dataclass(frozen=True)
@@ -35,46 +62,98 @@ class Options:
 
 @dataclass(frozen=True)
 class Pair:
-    mic: Signal
-    far: Signal
-    frames: int  # of the microphone
+    mic: Signal  # at a rate that the canceller takes
+    far: Signal  # with at most two channels
+    frames: int  # of `mic`
+    narrow_mic: Narrow
+    narrow_far: Narrow
+    recorded_frames: int  # of the microphone at its own rate
 
     @property
     def rate(self) -> int:
         return self.mic.rate
 
 
-def make_pair(mic: Signal, far: Signal, frames: int, *, causal: bool) -> Pair:
-    """Check the channel counts. Unless `causal`, leave out far channels that add nothing."""
+class _Survey:
+    """One reading of a signal gives its narrow form, its length and its channels' products."""
+
+    def __init__(self, signal: Signal, progress: Progress) -> None:
+        self.frames = 0
+        self.products = np.zeros((signal.channels, signal.channels))
+        blocks = reporting(signal.blocks(), signal.stated_frames, progress, len)
+        self.narrow = Narrow(replace(signal, blocks=lambda: map(self._note, blocks)))
+
+    def _note(self, block: Block) -> Block:
+        self.frames += len(block)
+        if block.shape[1] > 1:
+            samples = finite(block).astype(np.float64)
+            self.products += samples.T @ samples
+        return block
+
+
+@contextmanager
+def open_pair(mic: Signal, far: Signal, *, causal: bool, progress: Progress) -> Iterator[Pair]:
+    """Read both through. Unless `causal`, far channels that add nothing are left out."""
     if mic.channels > MAX_MIC_CHANNELS:
         raise SettingError(
             f"{mic.name} has {mic.channels} channels, and at most {MAX_MIC_CHANNELS} microphones"
             " are cleaned at once; choose one with --mic-channel"
         )
-    if far.channels > 1 and not causal:
-        far = far.pick(_distinct_channels(far))
-    if far.channels > MAX_FAR_CHANNELS:
-        raise SettingError(
-            f"{far.name} has more than {MAX_FAR_CHANNELS} channels in use, the most that a far end"
-            " may have; choose one with --far-channel"
-        )
-    return Pair(mic, far, frames)
+    with ExitStack() as stack:
+        played = _Survey(far, part_of(progress, 0, 0.5))
+        stack.enter_context(closing(played.narrow))
+        distinct = list(range(far.channels)) if causal else _distinct_channels(played.products)
+        if len(distinct) <= MAX_FAR_CHANNELS:
+            far = far.pick(distinct)
+        else:
+            far = _folded(far)
+            played = _Survey(far, part_of(progress, 0.5, 0.5))
+            stack.enter_context(closing(played.narrow))
+        heard = _Survey(mic, part_of(progress, 0.5, 1))
+        stack.enter_context(closing(heard.narrow))
+        mic, frames = _slowed(mic, heard.frames)
+        yield Pair(mic, far, frames, heard.narrow, played.narrow, heard.frames)
 
 
-def _distinct_channels(signal: Signal) -> list[int]:
+def _distinct_channels(products: Block) -> list[int]:
     """Channels that are neither silent nor a mix of the others; one too many ends the count."""
-    products = np.zeros((signal.channels, signal.channels))
-    for block in signal.blocks():
-        samples = finite(block).astype(np.float64)
-        products += samples.T @ samples
     least_power = _NEW_SOUND_SHARE * products.diagonal().max()
     chosen: list[int] = []
     while len(chosen) <= MAX_FAR_CHANNELS and products.diagonal().max() > least_power:
         loudest = int(products.diagonal().argmax())
         chosen.append(loudest)
         # What is left of each channel once the loudest is projected out.
-        products -= np.outer(products[loudest], products[loudest]) / products[loudest, loudest]
+        products = (
+            products - np.outer(products[loudest], products[loudest]) / products[loudest, loudest]
+        )
     return sorted(chosen) or [0]
+
+
+def _folded(far: Signal) -> Signal:
+    """Surround sound as a stereo player plays it."""
+    positions = far.positions or _USUAL_POSITIONS.get(far.channels, ())
+    if not positions or not set(positions) <= set(_FOLD):
+        raise SettingError(
+            f"{far.name} has more than {MAX_FAR_CHANNELS} channels in use, and no known surround"
+            " layout to fold them down by; choose one with --far-channel"
+        )
+    gains = np.array([_FOLD[position] for position in positions], np.float32)
+    return replace(
+        far, channels=2, positions=(), blocks=lambda: (finite(b) @ gains for b in far.blocks())
+    )
+
+
+def _slowed(mic: Signal, frames: int) -> tuple[Signal, int]:
+    """A microphone that is too fast for the canceller, at a whole fraction of its rate."""
+    if mic.rate <= MAX_RATE_HZ:
+        return mic, frames
+    rate = mic.rate // -(-mic.rate // MAX_RATE_HZ)
+    frames = -(-frames * rate // mic.rate)
+
+    def blocks() -> Iterator[Block]:
+        return limited(delayed(resampled(mic, rate), 0, mic.channels), frames)
+
+    return replace(mic, rate=rate, blocks=blocks), frames
 
 
 def warn_of(pair: Pair, message: str) -> None:

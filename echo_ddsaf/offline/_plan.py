@@ -1,6 +1,6 @@
 """How to go through a recording: where the far end lines up, and where to learn the echo."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_DELAY_MS, Settings
 from echo_ddsaf.canceller import EchoCanceller
 from echo_ddsaf.offline._pair import Options, Pair
-from echo_ddsaf.offline._search import find_lags, look_swapped
+from echo_ddsaf.offline._search import Directions, search, search_at
 from echo_ddsaf.offline._spectra import SEGMENT_S
-from echo_ddsaf.offline._streams import delayed, limited, recut, resampled
+from echo_ddsaf.offline._streams import Progress, delayed, limited, recut, resampled
 
 # The far end is fed this much early, so that a delay may also jump down, or be overestimated.
 _HEADROOM_S = 0.2
@@ -37,11 +37,10 @@ class Plan:
     stretches: list[Stretch]  # none if there is no echo
     offset_s: float = 0.0
     searched: bool = False
-    swapped: bool = False
+    paths: Directions = field(default_factory=Directions)
 
 
-def make_plan(pair: Pair, options: Options, search: Pair) -> Plan:
-    """`search` is `pair` with a microphone that reports how far the search has read."""
+def make_plan(pair: Pair, options: Options, progress: Progress) -> Plan:
     settings = options.settings
     offset_s = (options.offset_ms or 0) / 1000
     if options.causal:
@@ -49,13 +48,16 @@ def make_plan(pair: Pair, options: Options, search: Pair) -> Plan:
     max_delay_ms = max(settings.max_delay_ms, DEFAULT_MAX_DELAY_MS) + 1000 * _HEADROOM_S
     settings = replace(settings, max_delay_ms=min(max_delay_ms, MAX_DELAY_MS))
     if options.offset_ms is not None:
+        found = search_at(pair.narrow_mic, pair.narrow_far, offset_s, progress)
         # A far end that starts late has no echo to learn from until then.
         first = int(max(offset_s, 0) // SEGMENT_S)
-        return Plan(settings, _opening(first, offset_s - _HEADROOM_S), offset_s)
-    lags_s = find_lags(search.mic, search.far)
-    if np.isnan(lags_s).all():
-        steady = _converges(pair, settings)
-        return Plan(settings, [Stretch(0, 0, _LEARN_S)] if steady else [], searched=True)
+        stretches = _opening(first, offset_s - _HEADROOM_S) if found.has_echo else []
+        return Plan(settings, stretches, offset_s, paths=found.paths)
+    found = search(pair.narrow_mic, pair.narrow_far, progress)
+    if not found.has_echo:
+        steady = found.paths.own_voice is None and _converges(pair, settings)
+        return Plan(settings, [Stretch(0, 0, _LEARN_S)] if steady else [], 0, True, found.paths)
+    lags_s = found.lags_s
     (first, least_s), *later = _steady_runs(lags_s)
     stretches = _opening(first, _round_down(least_s) - _HEADROOM_S)
     stretches += [
@@ -64,7 +66,7 @@ def make_plan(pair: Pair, options: Options, search: Pair) -> Plan:
     ]
     together = -_LAG_ERROR_S <= lags_s[first] <= options.settings.max_delay_ms / 1000
     offset_s = 0.0 if together else _round_down(lags_s[first])
-    return Plan(settings, stretches, offset_s, True, look_swapped(pair.mic, pair.far, lags_s))
+    return Plan(settings, stretches, offset_s, True, found.paths)
 
 
 def _converges(pair: Pair, settings: Settings) -> bool:

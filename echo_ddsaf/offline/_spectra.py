@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from tempfile import SpooledTemporaryFile, gettempdir
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from echo_ddsaf._errors import EchoError
 from echo_ddsaf.offline._streams import Block, Signal, finite, resampled
 
 SEARCH_RATE_HZ = 8_000  # every loudspeaker and every codec passes most of this band
@@ -14,24 +16,92 @@ LOWEST_HZ = 160  # hum and rumble lie below, and match at any lag
 SEGMENT_S = 4  # about a sentence
 SEGMENT_FRAMES = SEGMENT_S * SEARCH_RATE_HZ
 
+# The spectra in which levels are compared: 32 ms windows whose squares add up to one.
+HOP = 128
+HOP_S = HOP / SEARCH_RATE_HZ
+WINDOW = np.sin(np.pi * (np.arange(2 * HOP) + 0.5) / (2 * HOP)).astype(np.float32)
+BAND_STARTS = np.array([5, 12, 20, 32, 48, 72, 100])  # bins; from LOWEST_HZ, in widening steps
+
 _EMPTY_SHARE = 1e-3  # of the mean over all frequencies: below it a band holds only rounding
+_IN_MEMORY_BYTES = 1 << 20  # half a minute
+_SAMPLE_BYTES = 4
+
+Spectra = NDArray[np.complex64]
 
 
-def narrow_mono(signal: Signal) -> Iterator[Block]:
-    """One finite channel at `SEARCH_RATE_HZ`."""
+class Narrow:
+    """A signal as one finite channel at `SEARCH_RATE_HZ`, which can be read at any place.
+
+    All but a short one is kept in a temporary file, so that no length needs more memory.
+    """
+
+    def __init__(self, signal: Signal) -> None:
+        self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self.frames = 0
+        try:
+            for block in _narrow_mono(signal):
+                self._append(block)
+        except BaseException:
+            self.close()
+            raise
+
+    def _append(self, block: Block) -> None:
+        try:
+            self._file.write(block.astype(np.float32, copy=False).tobytes())
+            self._file.flush()
+        except OSError as error:
+            raise EchoError(
+                f"cannot write a temporary file in {gettempdir()}: {error.strerror};"
+                " free some space, or set TMPDIR to another folder"
+            ) from error
+        self.frames += len(block)
+
+    @property
+    def segments(self) -> int:
+        return -(-self.frames // SEGMENT_FRAMES)
+
+    def read(self, start: int, frames: int) -> Block:
+        """`frames` samples from `start`, with silence before and after the signal."""
+        samples = np.zeros(frames, np.float32)
+        first, end = max(start, 0), min(start + frames, self.frames)
+        if first < end:
+            self._file.seek(first * _SAMPLE_BYTES)
+            data = self._file.read((end - first) * _SAMPLE_BYTES)
+            samples[first - start : end - start] = np.frombuffer(data, np.float32)
+        return samples
+
+    def spectra(self, start: int, hops: int) -> Spectra:
+        """`(hops, bins)`. The first window is centred on sample `start`."""
+        return short_time(self.read(start - HOP, (hops + 1) * HOP), WINDOW, HOP)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _narrow_mono(signal: Signal) -> Iterator[Block]:
     # Unequal weights, so that channels of opposite polarity do not cancel.
     weights = np.linspace(1, 0.5, signal.channels, dtype=np.float32)[:, None]
+    weights /= weights.sum()
     mixed = replace(
         signal, channels=1, blocks=lambda: (finite(block) @ weights for block in signal.blocks())
     )
     return resampled(mixed, SEARCH_RATE_HZ)
 
 
-def short_time(samples: Block, window: Block, hop: int) -> NDArray[np.complex64]:
+def short_time(samples: Block, window: Block, hop: int) -> Spectra:
     """The spectra, `(frames, bins)`, of every whole window of a one-dimensional signal."""
     frames = np.lib.stride_tricks.sliding_window_view(samples, len(window))[::hop]
-    spectra: NDArray[np.complex64] = fft.rfft((frames * window).astype(np.float32, copy=False))
+    spectra: Spectra = fft.rfft((frames * window).astype(np.float32, copy=False))
     return spectra
+
+
+def power_of(spectra: Spectra) -> Block:
+    return np.asarray(spectra.real**2 + spectra.imag**2)
+
+
+def band_sums(values: Block) -> Block:
+    """The last axis, of bins, summed into bands."""
+    return np.asarray(np.add.reduceat(values, BAND_STARTS, axis=-1))
 
 
 def floored(magnitude: Block, quiet_share: float) -> Block:

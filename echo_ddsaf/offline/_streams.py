@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import soxr
 from numpy.typing import NDArray
 
 Block = NDArray[np.floating[Any]]
+Progress = Callable[[float], None]  # takes the share that is done, 0 to 1
+T = TypeVar("T")
 
 BLOCK_S = 0.1  # what a canceller is given at once, and so how often its statistics are noted
 _SILENCE_FRAMES = 1 << 14
@@ -23,12 +25,17 @@ class Signal:
     rate: int
     channels: int
     blocks: Callable[[], Iterator[Block]]
+    stated_frames: int = 0  # a header's word, good enough for a progress bar
+    positions: tuple[str, ...] = ()  # each channel's loudspeaker, if known: FL, FR, FC, LFE...
 
     def pick(self, channels: list[int]) -> "Signal":
         """Only these channels, counted from 0."""
+        if channels == list(range(self.channels)):
+            return self
         return replace(
             self,
             channels=len(channels),
+            positions=tuple(self.positions[c] for c in channels) if self.positions else (),
             blocks=lambda: (block[:, channels] for block in self.blocks()),
         )
 
@@ -39,6 +46,8 @@ def block_frames(rate: int) -> int:
 
 def finite(block: Block) -> Block:
     """NaN and infinities as zero, as the canceller counts them."""
+    if not block.size or -_MAX_LEVEL <= block.min() <= block.max() <= _MAX_LEVEL:  # NaN fails
+        return block
     return np.clip(np.nan_to_num(block, posinf=0, neginf=0), -_MAX_LEVEL, _MAX_LEVEL)
 
 
@@ -95,3 +104,19 @@ def limited(blocks: Iterable[Block], frames: int) -> Iterator[Block]:
         frames -= len(block)
         if frames <= 0:
             return
+
+
+def part_of(progress: Progress, low: float, high: float) -> Progress:
+    """The progress of a step that takes the whole work from `low` to `high`."""
+    return lambda share: progress(min(low + (high - low) * share, high))
+
+
+def reporting(
+    items: Iterable[T], total: int, progress: Progress, size: Callable[[T], int] = lambda _: 1
+) -> Iterator[T]:
+    """`items`, whose sizes should add up to about `total`, with their progress reported."""
+    done = 0
+    for item in items:
+        yield item
+        done += size(item)
+        progress(done / max(total, done, 1))

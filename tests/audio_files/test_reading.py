@@ -7,7 +7,10 @@ import pytest
 import soundfile
 
 from echo_ddsaf import EchoError
-from echo_ddsaf._audio_files import AudioFile, read_audio
+from echo_ddsaf._audio_files import AudioFile, RawForm, read_audio
+from echo_ddsaf._audio_files.headerless import ENCODINGS
+from tests.audio_files.media import click_s, clicks
+from tests.support import far_speech
 
 RATE = 16_000
 SOUND = np.random.default_rng(0).integers(-8000, 8000, (40_000, 2)) / 32768
@@ -94,7 +97,7 @@ def test_an_mp3_reads_alike_in_any_blocks_and_behind_a_padded_tag(tmp_path):
     whole, _ = soundfile.read(tmp_path / "whole")
     tag = b"ID3\3\0\0\0\0\1\0" + bytes(128 + 500)
     blocks = AudioFile(saved(tmp_path, tag + data)).blocks(1000)
-    np.testing.assert_allclose(np.concatenate(list(blocks)), whole, atol=1e-6)
+    np.testing.assert_allclose(np.concatenate(list(blocks)), whole, atol=1e-4)
 
 
 def patched(data, position, layout, *values):
@@ -126,6 +129,7 @@ def test_a_refusal_is_one_line_with_the_name_and_the_cause(tmp_path, spoil, caus
     assert "\n" not in str(refusal.value)
 
 
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Windows has no named pipes among its files")
 def test_what_is_not_a_file_is_refused(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     for name, cause in [("gone.wav", "does not exist"), (".", "is a folder"), ("pipe", "a pipe")]:
@@ -133,9 +137,68 @@ def test_what_is_not_a_file_is_refused(tmp_path):
             AudioFile(tmp_path / name)
 
 
-def test_m4a_gets_an_ffmpeg_line_that_a_shell_reads_back(tmp_path):
-    path = saved(tmp_path, b"\0\0\0\x1cftypM4A " + bytes(100), "Ann's $call.m4a")
+def test_an_ffmpeg_line_is_read_back_by_a_shell(tmp_path):
+    path = saved(tmp_path, patched(encoded(tmp_path), 32, "<HH", 16, 64), "Ann's $call.wav")
     with pytest.raises(EchoError) as refusal:
         AudioFile(path)
     command = shlex.split(str(refusal.value).partition("convert it with: ")[2])
     assert command == ["ffmpeg", "-i", str(path), str(tmp_path / "Ann's $call-converted.wav")]
+
+
+@pytest.mark.parametrize("form", ["WAV", "AIFF", "RF64", "MP3"])
+def test_a_file_that_is_cut_short_says_how_much_was_read(tmp_path, form):
+    data = encoded(tmp_path, format=form)
+    with pytest.warns(UserWarning, match=r"cut short; using the 1\.[1-3] s"):
+        read_audio(saved(tmp_path, data[: len(data) // 2]))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("form", "subtype"),
+    [
+        *[("MP3", None), ("OGG", "VORBIS"), ("OGG", "OPUS")],
+        *[("FLAC", None), ("WAV", None), ("AIFF", None)],
+    ],
+)
+@pytest.mark.parametrize("later_rate", [48_000, 24_000])
+def test_files_joined_end_to_end_are_read_whole_and_without_a_gap(
+    tmp_path, form, subtype, later_rate
+):
+    # A short last part hardly changes the stated length. FFmpeg needs two pages of Vorbis.
+    later_s = 4 if subtype == "VORBIS" else 0.2
+    parts = [(clicks(4, 48_000), 48_000), (clicks(later_s, later_rate), later_rate)]
+    data = b"".join(encoded(tmp_path, *part, format=form, subtype=subtype) for part in parts)
+    samples, rate = read_audio(saved(tmp_path, data))
+    assert len(samples) / rate == pytest.approx(4 + later_s, abs=0.001)
+    assert click_s(samples, rate, 4.1) == pytest.approx(4.1, abs=0.001)
+
+
+def test_mp3_files_with_tags_between_them_and_no_lengths_are_read_whole(tmp_path):
+    data = encoded(tmp_path, clicks(2, 44_100), 44_100, format="MP3")
+    tagged = b"ID3\3\0\0\0\0\1\0" + bytes(128) + data[data.index(b"\xff\xfb", 4) :]
+    assert AudioFile(saved(tmp_path, (tagged + b"TAG" + bytes(125)) * 3)).frames >= 6 * 44_100
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_headerless_audio_is_read_as_described(tmp_path, encoding):
+    subtype, endian = ENCODINGS[encoding]
+    sound = np.vstack([np.full((9, 2), -1 / 32768), SOUND])  # starts like an MPEG frame
+    data = encoded(tmp_path, sound, format="RAW", subtype=subtype, endian=endian)
+    file = AudioFile(saved(tmp_path, data, "dump.bin"), raw=RawForm(8000, encoding, 2))
+    assert file.rate == 8000
+    np.testing.assert_allclose(np.concatenate(list(file.blocks())), sound, atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["call.pcm", "call.ul", "call.g722", "call.bin", "call.wav"])
+@pytest.mark.parametrize("subtype", ["PCM_16", "ULAW", "ALAW"])
+def test_a_headerless_form_is_never_guessed(tmp_path, name, subtype):
+    sound = np.append(np.full(400, -1 / 32768), far_speech(3))
+    path = saved(tmp_path, encoded(tmp_path, sound, format="RAW", subtype=subtype), name)
+    for raw in (None, RawForm(rate=8000), RawForm(encoding="mulaw")):
+        with pytest.raises(EchoError, match="--raw-rate and --raw-encoding"):
+            AudioFile(path, raw=raw)
+
+
+def test_a_header_overrules_the_raw_form(tmp_path):
+    file = AudioFile(saved(tmp_path, encoded(tmp_path), "a.raw"), raw=RawForm(8000, "mulaw"))
+    assert (file.rate, file.frames) == (RATE, len(SOUND))

@@ -1,12 +1,14 @@
-import resource
+import os
+import struct
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
 from echo_ddsaf import EchoError
-from echo_ddsaf._audio_files import AudioWriter, read_audio, write_audio, writing
+from echo_ddsaf._audio_files import AudioFile, AudioWriter, read_audio, write_audio, writing
 
 RATE = 16_000
 SOUND = np.random.default_rng(0).integers(-8000, 8000, (40_000, 2)) / 32768
@@ -60,7 +62,7 @@ def test_what_a_format_cannot_hold_is_refused_before_writing(tmp_path):
     with pytest.raises(EchoError, match="4 GiB"):
         AudioWriter(tmp_path / "a.aiff", RATE, 2, "PCM_16", frames=2**30)
     with pytest.raises(EchoError, match="no ending that can be written"):
-        AudioWriter(tmp_path / "a.m4a", RATE, 2)
+        AudioWriter(tmp_path / "a.docx", RATE, 2)
     with pytest.raises(EchoError, match="96000 Hz"):
         write_audio(tmp_path / "a.mp3", SOUND, 96_000)
     assert not list(tmp_path.iterdir())
@@ -68,6 +70,7 @@ def test_what_a_format_cannot_hold_is_refused_before_writing(tmp_path):
 
 @contextmanager
 def room_for(size):
+    resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
     try:
@@ -77,12 +80,12 @@ def room_for(size):
 
 
 @pytest.mark.parametrize("share", [0, 0.5, 0.999])
-@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.ogg", "a.mp3"])
+@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.ogg", "a.mp3", "a.m4a"])
 def test_a_full_disk_harms_nothing(tmp_path, name, share):
     write_audio(tmp_path / name, SOUND, RATE)
     before = (tmp_path / name).read_bytes()
     with pytest.raises(EchoError, match="too large"), room_for(int(share * len(before))):
-        write_audio(tmp_path / name, -SOUND, RATE)
+        write_audio(tmp_path / name, SOUND, RATE)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 
@@ -93,3 +96,39 @@ def test_replacing_keeps_a_link_and_the_permissions(tmp_path):
     assert (tmp_path / "link.wav").is_symlink()
     assert (tmp_path / "real.wav").stat().st_mode & 0o777 == 0o600
     assert soundfile.info(tmp_path / "real.wav").frames == len(SOUND)
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs a list of open files")
+@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.m4a"])
+def test_no_file_is_open_when_it_is_renamed(tmp_path, monkeypatch, name):
+    """Windows refuses that, and its libsndfile cannot be trusted to close a descriptor."""
+    opening, renaming, renamed = soundfile.SoundFile._open, Path.replace, []
+
+    def rename(source, target):
+        links = [link for link in Path("/proc/self/fd").iterdir() if link.exists()]
+        assert os.path.realpath(source) not in [os.path.realpath(link) for link in links]
+        renamed.append(target)
+        return renaming(source, target)
+
+    monkeypatch.setattr(soundfile.SoundFile, "_open", lambda *a: opening(*a[:3], closefd=False))
+    monkeypatch.setattr(Path, "replace", rename)
+    monkeypatch.setattr(writing, "MAX_RIFF_BYTES", 100_000)  # so that the WAV is also copied
+    with AudioWriter(tmp_path / name, RATE, 2) as writer:
+        writer.write(SOUND)
+    assert renamed[-1] == tmp_path / name
+
+
+@pytest.mark.parametrize("ending", [".wav", ".rf64"])
+def test_a_broadcast_wav_keeps_its_time_reference_and_its_notes(tmp_path, ending):
+    write_audio(tmp_path / "take.wav", SOUND, RATE, "PCM_24")
+    plain = (tmp_path / "take.wav").read_bytes()
+    bext = b"Scene 4".ljust(338, b"\0") + struct.pack("<Q", 2**32 + 5) + bytes(256)
+    chunks = b"bext" + struct.pack("<I", 602) + bext + b"iXML\x09\0\0\0<BWFXML/>\0"
+    size = struct.pack("<I", len(plain) + len(chunks) - 8)
+    (tmp_path / "take.wav").write_bytes(b"RIFF" + size + b"WAVE" + chunks + plain[12:])
+    source, path = AudioFile(tmp_path / "take.wav"), tmp_path / f"clean{ending}"
+    with AudioWriter(path, RATE, 1, "PCM_24", source=source) as writer:
+        writer.write(SOUND[:-1, 0])  # an odd number of bytes
+    assert chunks in path.read_bytes()
+    assert AudioFile(path).tags["time_reference"] == str(2**32 + 5)
+    np.testing.assert_array_equal(read_audio(path)[0], SOUND[:-1, :1])

@@ -1,6 +1,6 @@
 import json
 import os
-import pty
+import re
 import signal
 
 import numpy as np
@@ -8,10 +8,12 @@ import pytest
 import soundfile
 from typer.testing import CliRunner
 
+from echo_ddsaf._audio_files import AudioFile
 from echo_ddsaf.cli.main import app
 from echo_ddsaf.offline import cancel_arrays
-from tests.offline.commands import run, signal_while_writing
-from tests.offline.pairs import DELAY_MS, names_in, tidy, write, write_pair
+from tests.audio_files.media import packets_of
+from tests.offline.commands import run, sends_signals, signal_while_writing
+from tests.offline.pairs import DELAY_MS, names_in, screen_recording, tidy, write, write_pair
 from tests.support import RATE, removed_db
 
 CANCEL = "cancel --mic mic.wav --far far.wav -o clean.wav"
@@ -58,6 +60,7 @@ def test_a_fault_is_one_plain_line(tmp_path):
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path):
+    pty = pytest.importorskip("pty")
     write_pair(tmp_path)
     screen, terminal = pty.openpty()
     run(tmp_path, CANCEL, stderr=terminal, env={**os.environ, "TERM": "xterm"})
@@ -67,9 +70,25 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@sends_signals
 def test_stopping_leaves_nothing(tmp_path, number):
     write_pair(tmp_path, seconds=120)
     status, messages = signal_while_writing(tmp_path, CANCEL, number)
     assert status == 128 + number
     assert "Traceback" not in messages
     assert names_in(tmp_path) == ["far.wav", "mic.wav"]
+
+
+def test_a_screen_recording_lists_its_tracks_and_is_then_cleaned_in_place(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    screen_recording(tmp_path / "screen.mkv")
+    line = "cancel --mic screen.mkv -o clean.mkv"
+    for flags in ("", "--far screen.mkv", "--far-channel 1"):
+        refusal = str(CliRunner().invoke(app, f"{line} {flags}").exception)
+        assert re.search(r'1: "Desktop".*2: "Mic/Aux".*--mic-track and --far-track', refusal)
+    for flags in ("--mic-track 2 --far-track 1", "--mic-track 2", "--far-track 1"):
+        CliRunner().invoke(app, f"{line} --force {flags}", catch_exceptions=False)
+        clean = np.concatenate(list(AudioFile("clean.mkv", 2).blocks()))
+        assert removed_db(tidy().mic, clean) > 25
+    for stream in (0, 1):
+        assert packets_of("clean.mkv", stream) == packets_of("screen.mkv", stream)

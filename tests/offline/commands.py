@@ -4,8 +4,12 @@ import subprocess
 import sys
 import time
 
+import pytest
+
 COMMAND = [sys.executable, "-m", "echo_ddsaf"]
 TIMEOUT_S = 180  # the first run compiles
+
+sends_signals = pytest.mark.skipif(sys.platform == "win32", reason="Windows can only kill")
 
 
 def run(folder, line, *arguments, **options):

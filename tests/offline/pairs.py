@@ -1,10 +1,15 @@
 """Recorded pairs for the tests of the file mode."""
 
+from contextlib import closing
 from functools import cache
 
 import soundfile
 
+from echo_ddsaf.offline._search.track import find_lags
+from echo_ddsaf.offline._spectra import Narrow
+from echo_ddsaf.offline._streams import Signal
 from echo_ddsaf.simulation import make_scene, sparse_room
+from tests.audio_files.media import Track, make
 from tests.support import RATE, far_speech
 
 DELAY_MS = 40
@@ -37,3 +42,19 @@ def write_pair(folder, mic="mic.wav", far="far.wav", seconds=6):
 
 def names_in(folder):
     return sorted(path.name for path in folder.iterdir())
+
+
+def lags_s(mic, far, rate=RATE):
+    """What the search finds in each segment of `mic`."""
+    heard, played = (
+        Narrow(Signal("", rate, 1, lambda x=x: iter([x[:, None]]))) for x in (mic, far)
+    )
+    with closing(heard), closing(played):
+        return find_lags(heard, played, lambda _: None)
+
+
+def screen_recording(path):
+    """The tidy pair in a video: the desktop on the first track, the microphone on the second."""
+    desktop = Track(tidy().far, RATE, tags={"title": "Desktop"})
+    mic = Track(tidy().mic, RATE, tags={"title": "Mic/Aux"})
+    return make(path, desktop, mic, video="mpeg4", video_s=6)

@@ -6,7 +6,7 @@ from echo_ddsaf._audio_files import read_audio
 from echo_ddsaf.offline import cancel_arrays, cancel_file
 from echo_ddsaf.simulation import make_scene
 from tests.offline.pairs import room, tidy, write
-from tests.support import RATE, far_speech, removed_db
+from tests.support import RATE, far_speech, near_speech, removed_db
 
 
 def test_arrays_give_what_files_give(tmp_path):
@@ -29,10 +29,19 @@ def test_the_result_has_the_microphones_form(dtype, scale, shape):
     assert 25 < removed_db(mic, clean) < 100
 
 
-@pytest.mark.parametrize("rate", [8_000, 11_025, 44_100, 96_000])
+@pytest.mark.parametrize("rate", [8_000, 11_025, 44_100, 96_000, 176_400])
 def test_rates(rate):
-    scene = make_scene(far_speech(4, rate), room(rate=rate), rate)
-    assert removed_db(scene.mic, cancel_arrays(mic=scene.mic, far=scene.far, sample_rate=rate)) > 20
+    mic, far = (soxr.resample(x[: 4 * RATE], RATE, rate)[:-1] for x in (tidy().mic, tidy().far))
+    clean = cancel_arrays(mic=mic, far=far, sample_rate=rate)
+    assert removed_db(mic, clean) > 20
+
+
+def test_a_voice_at_192_khz_keeps_its_timing():
+    scene = make_scene(far_speech(5), room(), RATE, near=near_speech(2), near_start_s=3)
+    mic, voice = (soxr.resample(x, RATE, 192_000) for x in (scene.mic, scene.near))
+    clean = cancel_arrays(mic=mic, far=scene.far, sample_rate=192_000, far_sample_rate=RATE)
+    voice, clean = (np.diff(x[3 * 192_000 :]) for x in (voice, clean))
+    assert removed_db(voice, clean - voice) > 5
 
 
 def test_two_loudspeakers():

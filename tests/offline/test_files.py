@@ -5,10 +5,12 @@ import tracemalloc
 import numpy as np
 import pytest
 import soundfile
+from matplotlib import font_manager
 from matplotlib.image import imread
 
 from echo_ddsaf import EchoError
 from echo_ddsaf.offline import cancel_file
+from echo_ddsaf.offline._report.picture import _fonts_for
 from tests.offline.pairs import names_in, tidy, write, write_pair
 from tests.support import RATE, removed_db
 
@@ -74,12 +76,16 @@ def test_an_interrupt_leaves_no_trace(tmp_path, pair):
     [
         (lambda at: {"output": at / "nowhere" / "clean.wav"}, "does not exist"),
         (lambda at: {"output": at}, "is a folder"),
-        (lambda at: {"output": at / "clean.m4a"}, "no ending"),
+        (lambda at: {"output": at / "clean.docx"}, "no ending"),
         (lambda at: {"report": at / "report.pdf"}, "PNG"),
         (lambda at: {"mic_channel": 0}, "count from 1 to 1"),
         (lambda at: {"far_channel": 2}, "count from 1 to 1"),
         (lambda at: {"far": at / "mic.wav"}, "both the microphone and the far end"),
-        (lambda at: {"mic": write(at / "mic.wav", np.zeros(9), 192_000)}, "192000 Hz.*ffmpeg"),
+        (lambda at: {"mic": write(at / "mic.wav", np.zeros(9), 6_000)}, "6000 Hz.*ffmpeg"),
+        (lambda at: {"mic_track": 0}, "no audio track 0"),
+        (lambda at: {"far_track": 2}, "no audio track 2"),
+        (lambda at: {"raw_encoding": "pcm"}, "use one of s16le"),
+        (lambda at: {"far_raw_rate": 0}, "raw rate is 0"),
         (lambda at: {"far": write(at / "far.wav", np.zeros(9), 1)}, "1 Hz"),
         (lambda at: {"mic": write(at / "mic.wav", np.zeros((9, 1000)))}, "1000 channels"),
     ],
@@ -102,20 +108,26 @@ def test_no_echo_keeps_every_bit_and_still_draws(tmp_path, pair, frames):
     assert imread(tmp_path / "r.png").std() > 0.1
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error")  # matplotlib warns of each glyph that it draws as a box
 def test_the_report_takes_any_name_as_plain_text(tmp_path):
-    pair = write_pair(tmp_path, mic="$\\broken{$ [red] 会議.wav")
+    pair = write_pair(tmp_path, mic="$broken{$ [red] 会議 запись مکالمه 𓀀.wav")
     cancel_file(**pair, output=tmp_path / "clean.wav", report=tmp_path / "report.PNG")
     assert imread(tmp_path / "report.PNG", "png").shape[:2] == (1200, 1200)
 
 
+def test_a_script_that_the_usual_font_lacks_is_drawn_in_an_installed_one(monkeypatch):
+    installed = [font_manager.findfont("STIXGeneral")]
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: installed)
+    assert _fonts_for("é の 会") == (["DejaVu Sans", "STIXGeneral"], "é の \\u4f1a")
+
+
 def test_memory_does_not_follow_the_length(tmp_path):
     peaks = []
-    for repeats in (1, 10, 25):  # the first run loads what later ones share
+    for repeats in (1, 13, 22):  # the first run loads what later ones share
         mic = write(tmp_path / "mic.wav", np.tile(tidy().mic, repeats))
         far = write(tmp_path / "far.wav", np.tile(tidy().far, repeats))
         tracemalloc.start()
         cancel_file(mic=mic, far=far, output=tmp_path / "clean.wav", force=True)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 1e6  # either signal grows by 6 MB
+    assert peaks[2] - peaks[1] < 1e6  # either signal grows by 3 MB

@@ -9,6 +9,8 @@ import soxr
 
 from echo_ddsaf._audio_files import read_audio
 from echo_ddsaf.offline import cancel_file
+from echo_ddsaf.simulation import make_scene
+from tests.audio_files.media import Track, make
 from tests.offline import pairs
 from tests.offline.pairs import DELAY_MS, write
 from tests.support import RATE, far_speech, removed_db
@@ -118,3 +120,29 @@ def test_a_stereo_microphone_stays_stereo_in_its_own_format(tmp_path, removed):
     clean, _ = read_audio(tmp_path / "clean.wav")
     for before, after in zip(mic.T, clean.T, strict=True):
         assert removed_db(before, after) == pytest.approx(removed.tidy_db, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [
+        ("a.wav", [0, 1, 2, 3, 4, 5]),
+        ("a.wav", range(8)),
+        ("a.ogg", [0, 2, 1, 4, 5, 3]),
+        ("a.m4a", range(6)),
+    ],
+)
+def test_surround_sound_is_folded_down_as_a_player_would(tmp_path, name, order):
+    voices = [np.roll(far_speech(6, talker=1 + k % 2), 9000 * k) for k in range(len(order))]
+    programme = np.stack(voices, axis=1) / 3
+    programme[:, 3] = 0.2 * np.sin(0.02 * np.arange(len(programme)))  # which no laptop plays
+    gains = [1, 1, 2**0.5, 0, *4 * [0.5**0.5]][: len(order)]
+    mic = make_scene(programme @ gains, pairs.room(), RATE).mic
+    if name == "a.m4a":
+        make(tmp_path / name, Track(programme, RATE))
+    else:
+        write(tmp_path / name, programme[:, order], subtype=None, **(BEST if "ogg" in name else {}))
+    output = tmp_path / "clean.wav"
+    cancel_file(
+        mic=write(tmp_path / "mic.wav", mic), far=tmp_path / name, output=output, suppress=False
+    )
+    assert removed_db(mic, read_audio(output)[0]) > 15

@@ -3,26 +3,40 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Generator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Literal
 
-from echo_ddsaf._audio_files import AudioFile, check_output
+from echo_ddsaf._audio_files import AudioFile, check_output, same_file
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.offline._batch.pairing import Candidate
-from echo_ddsaf.offline._files import cancel_file
+from echo_ddsaf.offline._files import clean_file
+from echo_ddsaf.offline._inputs import Choice
 from echo_ddsaf.offline._pair import Options
 from echo_ddsaf.offline._result import CancelResult
 
 _stop = threading.Event()  # in a worker: the batch is over, so drop the pair in hand
 _busy = threading.Lock()  # held while a partial file may exist
 _POLL_S = 0.2
+_MAX_WINDOWS_JOBS = 61  # a process pool there waits on at most 63 handles, and keeps two itself
+_PADDING_S = 0.1  # a lossy format may not keep the length to the sample
+
+
+@dataclass(frozen=True)
+class Work:
+    """What is the same for every pair."""
+
+    options: Options
+    mic: Choice
+    far: Choice
+    force: bool
 
 
 @dataclass(frozen=True)
@@ -40,18 +54,20 @@ def usable_cores() -> int:
 
 
 def clean_pairs(
-    candidates: list[Candidate], options: Options, *, force: bool, jobs: int
+    candidates: list[Candidate], work: Work, *, jobs: int
 ) -> Generator[Outcome, None, None]:
     """The outcome of each pair as it ends. Closing this stops the pairs in hand, cleanly."""
     jobs = min(jobs, len(candidates))
+    if sys.platform == "win32":
+        jobs = min(jobs, _MAX_WINDOWS_JOBS)
     if jobs == 1:
-        yield from (_clean(candidate, options, force) for candidate in candidates)
+        yield from (_clean(candidate, work) for candidate in candidates)
         return
     context = multiprocessing.get_context("spawn")  # a fork would copy other threads' locks
     lifeline, parent_end = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(jobs, context, _start_worker, (lifeline,))
     try:
-        names = {pool.submit(_clean, each, options, force): each.name for each in candidates}
+        names = {pool.submit(_clean, each, work): each.name for each in candidates}
         for future in as_completed(names):
             try:
                 yield future.result()
@@ -84,23 +100,19 @@ def _check_stop(_: float) -> None:
         raise EchoError("stopped before the end; run again")
 
 
-def _clean(candidate: Candidate, options: Options, force: bool) -> Outcome:
+def _clean(candidate: Candidate, work: Work) -> Outcome:
     with _busy, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
             mic, far, output = candidate.paths()
-            if not force and output.exists() and _is_finished(mic, far, output):
+            mics, fars = work.mic, work.far
+            if not same_file(mic, far):
+                mics, fars = _where_needed(mic, mics), _where_needed(far, fars)
+            if not work.force and output.exists() and _is_finished(mic, mics, far, output):
                 return Outcome(candidate.name, "skipped", output)
             output.parent.mkdir(parents=True, exist_ok=True)
-            result = cancel_file(
-                mic=mic,
-                far=far,
-                output=output,
-                causal=options.causal,
-                offset_ms=options.offset_ms,
-                force=force,
-                progress=_check_stop,
-                **asdict(options.settings),
+            result = clean_file(
+                mic, mics, far, fars, output, work.options, force=work.force, progress=_check_stop
             )
         except (EchoError, OSError, MemoryError) as error:
             return Outcome(candidate.name, "failed", error=str(error) or "out of memory")
@@ -108,12 +120,24 @@ def _clean(candidate: Candidate, options: Options, force: bool) -> Outcome:
     return Outcome(candidate.name, "done", output, result, warnings=notes)
 
 
-def _is_finished(mic: Path, far: Path, output: Path) -> bool:
+def _where_needed(path: Path, choice: Choice) -> Choice:
+    """A track's number is for the files that have several."""
+    if choice.track is None:
+        return choice
+    has_several = len(AudioFile(path, raw=choice.raw).tracks) > 1
+    return choice if has_several else replace(choice, track=None)
+
+
+def _is_finished(mic: Path, choice: Choice, far: Path, output: Path) -> bool:
     """Whether the file in the output's place is this microphone's. If not, it is in the way."""
     check_output(output, inputs=(mic, far), force=True)
-    source = AudioFile(mic)
+    source = AudioFile(mic, choice.track or 1, choice.raw)
     try:
         made = AudioFile(output)
-        return (made.rate, made.frames) == (source.rate, source.frames)
+        if len(made.tracks) > 1:
+            made = AudioFile(output, source.track)
+        if made.counted_frames:
+            return (made.rate, made.frames) == (source.rate, source.frames)
+        return abs(made.frames / made.rate - source.frames / source.rate) < _PADDING_S
     except EchoError:
         return False

@@ -1,5 +1,6 @@
 """What happened over a recording, and its picture. `picture` loads matplotlib, which is slow."""
 
+from echo_ddsaf.offline._report.names import shown
 from echo_ddsaf.offline._report.timeline import Timeline, median
 
-__all__ = ["Timeline", "median"]
+__all__ = ["Timeline", "median", "shown"]

@@ -1,13 +1,18 @@
 """The picture of a cleaned recording."""
 
-import warnings
+import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
 from scipy import ndimage
 
+from echo_ddsaf.offline._report.names import shown
 from echo_ddsaf.offline._report.timeline import Curve, Timeline, removed_db
 from echo_ddsaf.offline._result import CancelResult
 
@@ -26,7 +31,8 @@ def draw_report(
     *over_time, echo_path = figure.subplots(6, height_ratios=[3, 3, 2, 1.4, 1.4, 2])
     before, after, removed, delay, drift = over_time
     title = f"{_plain(mic_name)}, with the far end {_plain(far_name)}\n{_headline(result)}"
-    figure.suptitle(title, parse_math=False, usetex=False)
+    families, title = _fonts_for(title)
+    figure.suptitle(title, parse_math=False, usetex=False, fontfamily=families)
 
     unit, unit_s = ("min", 60) if timeline.duration_s >= _MINUTES_FROM_S else ("s", 1)
     end = timeline.duration_s / unit_s
@@ -41,24 +47,45 @@ def draw_report(
         axes.tick_params(labelbottom=axes is drift)
     drift.set_xlabel(f"Time ({unit})")
     _draw_path(echo_path, timeline)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
-        figure.savefig(path, format="png")
+    figure.savefig(path, format="png", metadata={"Title": f"{shown(mic_name)}, {shown(far_name)}"})
 
 
 def _plain(name: str) -> str:
     if len(name) > _NAME_CHARACTERS:
         name = f"{name[: _NAME_CHARACTERS // 2]}…{name[-_NAME_CHARACTERS // 2 :]}"
-    return "".join(c if c.isprintable() else "?" for c in name)
+    return shown(name)
+
+
+def _fonts_for(text: str) -> tuple[list[str], str]:
+    """Installed font families that cover `text`, and `text` with escapes for what none can draw."""
+    missing = {c for c in text if not c.isascii() and unicodedata.category(c) != "Cf"}
+    families: list[str] = []
+    for path in _font_files():
+        with suppress(RuntimeError, OSError, NotImplementedError):  # such as a bitmap font
+            font = FT2Font(path)
+            drawn = {c for c in missing if font.get_char_index(ord(c))}
+            if (drawn or not families) and "LastResort" not in font.family_name.replace(" ", ""):
+                font_manager.fontManager.addfont(path)  # matplotlib's own list may be out of date
+                families.append(font.family_name)
+                missing -= drawn
+        if not missing:
+            break
+    return families, "".join(ascii(c)[1:-1] if c in missing else c for c in text)
+
+
+def _font_files() -> Iterator[str]:
+    yield font_manager.findfont("DejaVu Sans")  # comes with matplotlib
+    plain_first = sorted(font_manager.findSystemFonts(), key=lambda p: ("Regular" not in p, p))
+    yield from plain_first
 
 
 def _headline(result: CancelResult) -> str:
     if not result.echo_found:
-        return "No echo was found"
+        return "The far end holds a copy of it" if result.swapped else "No echo was found"
     headline = f"Echo down by {result.erle_db:.1f} dB"
     if result.offset_ms:
         headline += f", far end moved by {result.offset_ms / 1000:+g} s"
-    return headline + ("; the two files look swapped" if result.swapped else "")
+    return headline
 
 
 def _draw_spectrograms(
@@ -117,11 +144,11 @@ def _draw_path(axes: Axes, timeline: Timeline) -> None:
     share = np.cumsum(np.sum(path**2, axis=(0, 1)))
     first, last = np.searchsorted(share / share[-1], [1 - _PATH_SHARE, _PATH_SHARE])
     margin = _PATH_MARGIN_MS * timeline.rate // 1000
-    shown = np.arange(max(0, first - margin), min(len(share), last + margin))
-    lag_ms = timeline.echo_path_start_ms + 1000 * shown / timeline.rate
+    span = np.arange(max(0, first - margin), min(len(share), last + margin))
+    lag_ms = timeline.echo_path_start_ms + 1000 * span / timeline.rate
     for mic, loudspeaker in np.ndindex(path.shape[:2]):
         label = f"loudspeaker {loudspeaker + 1} to microphone {mic + 1}"
-        axes.plot(lag_ms, path[mic, loudspeaker, shown], linewidth=0.7, label=label)
+        axes.plot(lag_ms, path[mic, loudspeaker, span], linewidth=0.7, label=label)
     if len(axes.lines) > 1:
         axes.legend(loc="upper right", fontsize="x-small", ncols=path.shape[1])
     axes.grid(alpha=0.3)

@@ -1,6 +1,8 @@
-"""Lining two recordings up. Nothing here runs a canceller or opens a file."""
+"""Lining two recordings up. Nothing here runs a canceller or opens a recording."""
 
-from echo_ddsaf.offline._search.direction import look_swapped
-from echo_ddsaf.offline._search.track import find_lags
+from echo_ddsaf.offline._search.direction import Directions
+from echo_ddsaf.offline._search.finding import search, search_at
+from echo_ddsaf.offline._search.mistakes import copy_gain_db, fitting_rate
+from echo_ddsaf.offline._search.paths import Path
 
-__all__ = ["find_lags", "look_swapped"]
+__all__ = ["Directions", "Path", "copy_gain_db", "fitting_rate", "search", "search_at"]

@@ -1,82 +1,151 @@
-"""Which of two matching signals is the echo.
+"""Which way each path runs: is it an echo of the far end, or a copy of the microphone's voice?
 
-The lag cannot tell, since either file may start late. The room can, in two ways. Its reflections
-follow the direct sound, and it only adds (ringing, noise, a voice) to what was played. A loud late
-reflection defeats the first sign and a noise gate the second, so both have to speak.
+The lag alone cannot tell, since either file may start late. So four signs are added up, each
+positive for an echo and negative for a copy.
+
+- Content. What is heard of a source holds all of it, and gains noise and ringing. So the side
+  with sounds that the other lacks is not the source.
+- Room. Reflections follow the direct sound.
+- Level. What is heard of a source is usually the quieter.
+- Timing. Files usually start together, and then the source comes first.
 """
 
-from itertools import compress, islice
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import fft
 
-from echo_ddsaf.offline._spectra import (
-    LOWEST_HZ,
-    SEARCH_RATE_HZ,
-    SEGMENT_FRAMES,
-    floored,
-    narrow_mono,
-    short_time,
+from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
+from echo_ddsaf.offline._search.paths import Path, joined
+from echo_ddsaf.offline._spectra import HOP, HOP_S, SEARCH_RATE_HZ, Narrow, band_sums, power_of
+from echo_ddsaf.offline._streams import Block
+
+_SURE = 1.0  # a sum nearer to zero than this decides nothing, and the voice is kept
+_MAX_CONTENT = 3.0
+_ROOM_SCALE, _MAX_ROOM = 6.0, 4.0  # a room whose reflections are 8 dB down then gives about 2
+_DRY_TAILS = 0.15  # with no room at all, whitening leaves tails of up to half of this each
+_CLEAR_ROOM = 1.5
+_RINGING_DB = 0.3  # of mean excess level; a dry copy has none
+_TOGETHER = 2.5  # the timing's sign for an echo's usual lags
+_ORDINARY = 2.0  # and this much more through a room, even one whose direction is unclear
+_LEVEL_DB, _MAX_LEVEL = 3.0, 2.0  # for each point; halved where a room speaks
+_MONITOR_S = 0.15  # listening to one's own microphone is never later than this
+# The timing's sign, up to each lag in seconds. Far from zero, only the user's naming speaks.
+_TIMING = (
+    (-DEFAULT_MAX_DELAY_MS / 1000, 0.5),
+    (-_MONITOR_S, -0.5),
+    (-0.5 / SEARCH_RATE_HZ, -1.5),
+    (DEFAULT_MAX_DELAY_MS / 1000, _TOGETHER),
+    (np.inf, 0.5),
 )
-from echo_ddsaf.offline._streams import Block, Signal, delayed, recut
+_OTHER_GAIN_DB = 3.0  # a path with a gain nearer to a known one's is a reflection, or a jump
+_LONE_WEIGHT = 20.0  # a single arrival must be as coherent as this to count beside an echo
+_MAX_JUDGED = 8  # any further paths are rare ones, and this keeps the time linear
 
-_SEGMENTS = 8  # half a minute of echo settles it
-_HOP = 128
-_WINDOW = np.sin(np.pi * (np.arange(2 * _HOP) + 0.5) / (2 * _HOP))
-_LOWEST_BIN = LOWEST_HZ * len(_WINDOW) // SEARCH_RATE_HZ
-_QUIET_SHARE = 0.1
-_PEAK_REACH = round(0.04 * SEARCH_RATE_HZ)  # how far off the lag of a segment can be
-_TAIL = np.arange(round(0.002 * SEARCH_RATE_HZ), round(0.05 * SEARCH_RATE_HZ))
-_LOUDEST_SHARE = 0.1  # of the moments: these hold the echo in both signals, and give its gain
-_MAX_TAIL_RATIO = 0.95  # real rooms give at most 0.85, and a bare delay 1
-_MIN_EXCESS_DB = -1.0
+_STEP_HOPS = 8  # levels are compared over 128 ms, about a syllable
+_PIECE_STEPS = 32
+_AROUND_S = 60  # the content is compared this far before and after a path's arrivals
+_MAX_PIECES = 300  # twenty minutes, spread over the path, settle it
+_EXTRA_DB = 7.0  # a sound is missing from the other side if it stands this far over it,
+_LOUD_DB = 20.0  # is within this of its own side's loud moments,
+_OVER_NOISE_DB = 10.0  # and this far over the quiet ones
+_STRAY_S = 0.5  # of such sounds mean nothing
+_RANGE_DB = 70.0  # below the loud moments, all silences are alike
+_TINY = 1e-30
 
 
-def look_swapped(mic: Signal, far: Signal, lags_s: NDArray[np.float64]) -> bool:
-    """Whether `far` seems to be the echo of `mic`, judged around the first of `lags_s`."""
-    lag_s = lags_s[np.isfinite(lags_s)][0]
-    aligned = delayed(narrow_mono(far), round(lag_s * SEARCH_RATE_HZ), 1)
-    usable = np.abs(lags_s - lag_s) * SEARCH_RATE_HZ < _PEAK_REACH / 2
-    pairs = zip(
-        recut(narrow_mono(mic), SEGMENT_FRAMES), recut(aligned, SEGMENT_FRAMES), strict=False
+class Directions(NamedTuple):
+    echo: Path | None = None
+    own_voice: Path | None = None  # the microphone's voice, on its way into the far file
+    sure: bool = True  # if not, that voice may be an echo after all
+
+
+def directions(mic: Narrow, far: Narrow, paths: list[Path], offset_s: float | None) -> Directions:
+    """Sort `paths`, the most used first. A given offset makes every later path an echo."""
+    echoes: list[Path] = []
+    copies: list[Path] = []
+    evidence: list[float] = []
+    for path in paths:
+        if (offset_s is not None and np.median(path.lags_s) >= offset_s) or (
+            echoes and not _may_run_against(path, echoes[0])
+        ):
+            echoes.append(path)
+        elif copies and path.louder_than_db(copies[0]) > -_OTHER_GAIN_DB:
+            copies.append(path)
+        elif len(evidence) < _MAX_JUDGED:
+            evidence.append(_evidence(mic, far, path, offset_s or 0))
+            (echoes if evidence[-1] >= _SURE else copies).append(path)
+    echo, own_voice = (joined(each) if each else None for each in (echoes, copies))
+    return Directions(echo, own_voice, sure=not copies or min(evidence) <= -_SURE)
+
+
+def _may_run_against(path: Path, echo: Path) -> bool:
+    """The way back has the smaller lag, and the microphone is the louder on it, at any offset."""
+    first = path.arrivals[0]
+    return (
+        first.lag_s < echo.lag_at(first.time_s)
+        and path.louder_than_db(echo) > _OTHER_GAIN_DB
+        and (len(path.arrivals) > 1 or path.weight.sum() > _LONE_WEIGHT)
     )
-    tails, excess_db = np.zeros(2), []
-    for heard, played in islice(compress(pairs, usable), min(_SEGMENTS, usable.sum())):
-        if len(heard) >= 2 * len(_WINDOW):
-            spectra = [short_time(part[: len(heard), 0], _WINDOW, _HOP) for part in (heard, played)]
-            tails += _tails(*spectra)
-            excess_db.append(_excess_db(*spectra))
-    before, after = tails
-    return bool(before > _MAX_TAIL_RATIO * after and np.median(excess_db) < _MIN_EXCESS_DB)
 
 
-def _tails(heard: NDArray[np.complex64], played: NDArray[np.complex64]) -> tuple[float, float]:
-    """The correlation's energy just before its peak, and just after it."""
-    power = fft.irfft(_whitened(heard) * _whitened(played).conj()) ** 2
-    nearby = np.arange(-_PEAK_REACH, _PEAK_REACH)
-    peak = nearby[power[nearby].argmax()]
-    return float(power[peak - _TAIL].sum()), float(power[peak + _TAIL].sum())
+def _evidence(mic: Narrow, far: Narrow, path: Path, offset_s: float) -> float:
+    lag_s = float(np.median(path.lags_s)) - offset_s
+    timing = next(sign for up_to_s, sign in _TIMING if lag_s <= up_to_s)
+    before, after = _tails(path)
+    lean = (after - before) / (after + before + _DRY_TAILS)
+    room = float(np.clip(_ROOM_SCALE * lean, -_MAX_ROOM, _MAX_ROOM))
+    if timing == _TOGETHER and room >= _CLEAR_ROOM:
+        return timing + room  # whatever the microphone lacks, it was muted or gated
+    if timing == _TOGETHER and before + after > 2 * _DRY_TAILS:
+        timing += _ORDINARY
+    heard_db, played_db = _levels_db(mic, far, path)
+    missing, excess_db = _content_signs(heard_db, played_db, path.weight + _TINY)
+    if excess_db > _RINGING_DB:
+        room = max(room, 0)  # the microphone rings, so a loud late reflection was taken as direct
+    content = np.clip(missing + excess_db, -_MAX_CONTENT, _MAX_CONTENT)
+    level = np.clip(-path.gain_db / _LEVEL_DB, -_MAX_LEVEL, _MAX_LEVEL)
+    return float(content + room + (level if abs(room) < _SURE else level / 2) + timing)
 
 
-def _whitened(spectra: NDArray[np.complex64]) -> NDArray[np.complex64]:
-    """The transform of a segment whose every moment and frequency is made about equally loud."""
-    flat = spectra / floored(np.abs(spectra), _QUIET_SHARE)
-    flat[:, :_LOWEST_BIN] = 0
-    halves = fft.irfft(flat) * _WINDOW
-    joined = (halves[1:, :_HOP] + halves[:-1, _HOP:]).ravel()
-    spectrum: NDArray[np.complex64] = fft.rfft(joined, 2 * SEGMENT_FRAMES)
-    return spectrum
+def _tails(path: Path) -> tuple[float, float]:
+    weights = [arrival.weight.sum() + _TINY for arrival in path.arrivals]
+    tails = [(arrival.before, arrival.after) for arrival in path.arrivals]
+    before, after = np.maximum(np.average(tails, axis=0, weights=weights), 0)
+    return float(before), float(after)
 
 
-def _excess_db(heard: NDArray[np.complex64], played: NDArray[np.complex64]) -> float:
-    """How much louder the microphone is, on average, than the echo's gain explains."""
+def _content_signs(heard_db: Block, played_db: Block, weights: Block) -> tuple[float, float]:
+    """Doublings of the microphone's extra sounds over the far end's, and its mean excess level."""
+    if not len(heard_db):
+        return 0, 0
 
-    def level_db(spectra: NDArray[np.complex64]) -> Block:
-        return np.asarray(20 * np.log10(floored(np.abs(spectra[:, _LOWEST_BIN:]), 0)))
+    def extra_s(one: Block, other: Block) -> float:
+        quiet, loud = np.percentile(one, [10, 95], axis=0)
+        extra = one > np.maximum(
+            other + _EXTRA_DB, np.maximum(loud - _LOUD_DB, quiet + _OVER_NOISE_DB)
+        )
+        steps = np.count_nonzero(np.average(extra, axis=1, weights=weights) > 0.5)
+        return float(steps * _STEP_HOPS * HOP_S + _STRAY_S)
 
-    heard_db, played_db = level_db(heard), level_db(played)
-    common = np.minimum(heard_db - heard_db.max(axis=0), played_db - played_db.max(axis=0))
-    loudest = np.argsort(-common, axis=0)[: max(1, round(_LOUDEST_SHARE * len(common)))]
-    gain_db = heard_db - played_db
-    return float(gain_db.mean() - np.take_along_axis(gain_db, loudest, axis=0).mean())
+    floor = np.percentile(np.maximum(heard_db, played_db), 95, axis=0) - _RANGE_DB
+    excess = np.maximum(heard_db, floor) - np.maximum(played_db, floor)
+    excess_db = np.average(np.clip(excess, -_EXTRA_DB, _EXTRA_DB).mean(axis=0), weights=weights)
+    return np.log2(extra_s(heard_db, played_db) / extra_s(played_db, heard_db)), float(excess_db)
+
+
+def _levels_db(mic: Narrow, far: Narrow, path: Path) -> tuple[Block, Block]:
+    """`(steps, bands)` of each side, where both files run, lined up and matched in gain."""
+    edges = np.arange(_PIECE_STEPS + 1) * _STEP_HOPS * HOP
+    first = max(round((path.times_s[0] - _AROUND_S) * SEARCH_RATE_HZ), 0)
+    end = min(round((path.times_s[-1] + _AROUND_S) * SEARCH_RATE_HZ), mic.frames)
+    starts = range(first, end, edges[-1])
+    pieces = []
+    for start in starts[:: -(-len(starts) // _MAX_PIECES)]:
+        far_start = start - round(path.lag_at(start / SEARCH_RATE_HZ) * SEARCH_RATE_HZ)
+        inside, power = np.ones(_PIECE_STEPS, bool), []
+        for side, at in (mic, start), (far, far_start):
+            inside &= (at + edges[:-1] >= 0) & (at + edges[1:] <= side.frames)
+            power.append(band_sums(power_of(side.spectra(at, _PIECE_STEPS * _STEP_HOPS))))
+        pieces.append(np.reshape(power, (2, _PIECE_STEPS, _STEP_HOPS, -1)).sum(axis=2)[:, inside])
+    heard_db, played_db = 10 * np.log10(np.concatenate(pieces, axis=1) + _TINY)
+    return heard_db, played_db + path.band_gains_db

@@ -6,10 +6,8 @@ import pytest
 from echo_ddsaf import EchoCanceller
 from echo_ddsaf.offline import cancel_arrays
 from echo_ddsaf.offline._plan import _steady_runs
-from echo_ddsaf.offline._search.track import find_lags
-from echo_ddsaf.offline._streams import Signal
 from echo_ddsaf.simulation import make_scene
-from tests.offline.pairs import room, tidy
+from tests.offline.pairs import lags_s, room, tidy
 from tests.support import RATE, far_speech, music, near_speech, removed_db, span
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -17,10 +15,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def clean(mic, far, **options):
     return cancel_arrays(mic=mic, far=far, sample_rate=RATE, **options)
-
-
-def lags_s(mic, far):
-    return find_lags(*(Signal("", RATE, 1, lambda x=x: iter([x[:, None]])) for x in (mic, far)))
 
 
 def unrepeated(seconds):
@@ -70,8 +64,6 @@ def test_causal_is_the_live_path_exactly(engine):
 
 def test_a_given_offset_replaces_the_search():
     mic, far = tidy().mic, np.append(np.zeros(40 * RATE, np.float32), tidy().far)
-    with pytest.warns(UserWarning, match="no echo"):
-        clean(mic, far)
     assert removed_db(mic, clean(mic, far, offset_ms=-40_000)) > 25
     assert removed_db(mic, clean(mic, far, offset_ms=-40_000, causal=True)) > 10
     with pytest.warns(UserWarning, match="no echo.*check the offset"):
@@ -94,9 +86,9 @@ def test_the_echo_of_a_steady_tone_is_not_overlooked():
     assert removed_db(mic, clean(mic, far)) > 20
 
 
-def test_swapped_signals_are_named():
-    with pytest.warns(UserWarning, match="swapped"):
-        clean(tidy().far, tidy().mic)
+def test_swapped_signals_are_named_and_left_alone():
+    with pytest.warns(UserWarning, match="holds a copy.*swapped"):
+        np.testing.assert_array_equal(clean(tidy().far, tidy().mic), tidy().far)
 
 
 def test_a_loud_late_reflection_is_not_taken_for_a_swap():

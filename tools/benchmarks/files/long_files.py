@@ -3,7 +3,7 @@
 The far end is the bundled synthetic speech, in pieces cut at random. Its echo drifts,
 and the far end's file starts 20 s early. Each length runs in a new process. Unix only.
 
-    python -m tools.benchmarks.long_files --minutes 6 60
+    python -m tools.benchmarks.files.long_files --minutes 6 60
 """
 
 import argparse

@@ -1,0 +1,226 @@
+"""Decoding by PyAV: one audio track of any container, in step with the others."""
+
+import re
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+import soxr
+from av.audio.stream import AudioStream
+from av.container import InputContainer
+from av.stream import Discard
+from numpy.typing import NDArray
+
+from echo_ddsaf._audio_files import containers
+from echo_ddsaf._audio_files.joins import Part
+from echo_ddsaf._audio_files.timestamps import Piece, placed, silence
+from echo_ddsaf._errors import EchoError
+
+_MAX_DAMAGE_S = 1.0  # a few bad packets are usual in a captured stream; more is a broken file
+_TAG_DAMAGE_S = 0.2  # a tag between the frames of a bare stream costs a frame or two
+_NOTABLE_S = 0.5  # of gaps, or of audio missing at the end
+_MAX_PADDING_S = 0.3  # an encoder fills its last frame
+_USUAL_PACKET_S = 0.02
+_GATHERED_PIECES = 32  # converting each codec frame by itself would take longer than decoding it
+_DURATION_TAG = re.compile(r"(\d+):(\d+):(\d+(?:\.\d*)?)")
+# libsndfile's name for the samples of a codec, or of a lossless codec's sample format.
+_SUBTYPES = {
+    "opus": "OPUS",
+    "pcm_mulaw": "ULAW",
+    "pcm_alaw": "ALAW",
+    "pcm_s32le": "PCM_32",
+    "u8": "PCM_U8",
+    "s32": "PCM_24",
+    "flt": "FLOAT",
+    "dbl": "DOUBLE",
+}
+
+
+class Decoder:
+    """Audio track `track`, counted from 0, of each part in turn. May raise `av.FFmpegError`."""
+
+    is_counted = False
+
+    def __init__(
+        self, path: Path, parts: list[Part], track: int, warn: Callable[[str], None]
+    ) -> None:
+        self._path, self._parts, self._track, self._warn = path, parts, track, warn
+        self.rate = self.channels = 0
+        stated_s = 0.0
+        for part in reversed(parts):  # the first part's codec is the one to remember
+            with containers.opened(path, self._span(part)) as container:
+                stream = self._stream(container)
+                stated_s += _end_s(container, stream) or (container.duration or 0) / av.time_base
+                with closing(self._decoded(container, stream, _Faults())) as pieces:
+                    if (first := next(pieces, None)) is not None:
+                        self.rate = max(self.rate, first.rate)
+                        self.channels = max(self.channels, first.samples.shape[1])
+                        self.subtype = _subtype(stream)
+        if not self.rate:
+            raise EchoError(
+                f"{path} holds no audio that can be decoded: it is empty, damaged or encrypted;"
+                " copy or export it again"
+            )
+        self.stated_frames = round(stated_s * self.rate)
+
+    def _span(self, part: Part) -> Part | None:
+        return part if part.start or len(self._parts) > 1 else None
+
+    def _stream(self, container: InputContainer) -> AudioStream:
+        if self._track >= len(container.streams.audio):
+            raise EchoError(f"{self._path} is joined from files with different tracks; split it")
+        stream = container.streams.audio[self._track]
+        if stream.codec_context is None:
+            raise EchoError(
+                f"{self._path} is encrypted, or has an audio codec that FFmpeg lacks;"
+                " export it from the program that plays it"
+            )
+        return stream
+
+    def blocks(self, frames: int, dtype: str) -> Generator[NDArray[Any], None, None]:
+        held = np.zeros((0, self.channels), dtype)
+        for (rate, *_), pieces in groupby(self._pieces(), _form):
+            for block in self._conformed(_gathered(pieces, dtype), rate, dtype):
+                held = np.concatenate([held, block])
+                whole = len(held) - len(held) % frames
+                yield from (held[start : start + frames] for start in range(0, whole, frames))
+                held = held[whole:]
+        if len(held):
+            yield held
+
+    def _conformed(
+        self, blocks: Iterable[NDArray[Any]], rate: int, dtype: str
+    ) -> Iterator[NDArray[Any]]:
+        """At the track's rate and channel count, which a joined or captured file may change."""
+        resampler = soxr.ResampleStream(rate, self.rate, self.channels, dtype)
+        for block in blocks:
+            if block.shape[1] != self.channels:
+                block = np.repeat(block.mean(axis=1, keepdims=True), self.channels, axis=1)
+            yield block if rate == self.rate else resampler.resample_chunk(block.copy("C"))
+        if rate != self.rate:
+            yield resampler.resample_chunk(np.zeros((0, self.channels), dtype), last=True)
+
+    def _pieces(self) -> Iterator[Piece]:
+        faults, total_s = _Faults(), 0.0
+        for part in self._parts:
+            try:
+                with containers.opened(self._path, self._span(part)) as container:
+                    for piece in self._of_part(container, part, faults):
+                        total_s += piece.duration_s
+                        yield piece
+            except av.FFmpegError as error:
+                raise self._damaged(str(error.strerror), total_s) from None
+        if faults.missing_s > _NOTABLE_S or faults.ends_badly:
+            self._warn(f"is cut short; using the {total_s:.1f} s before the cut")
+        if faults.damaged_s:
+            self._warn(f"is damaged; {faults.damaged_s:.2f} s of it were taken as silence")
+        elif faults.gaps_s > _NOTABLE_S:
+            self._warn(f"has gaps of {faults.gaps_s:.1f} s in all; they were taken as silence")
+
+    def _of_part(self, container: InputContainer, part: Part, faults: "_Faults") -> Iterator[Piece]:
+        stream, now_s = self._stream(container), 0.0
+        is_bare = container.format.name in containers.STREAM_FORMATS
+        end_s = _end_s(container, stream) if part.states_length or not is_bare else None
+        # Only an edit list says where the audio ends within the last frame.
+        trims = end_s is not None and "mov" in container.format.name
+        damaged_before_s = faults.damaged_s
+        for piece in placed(self._decoded(container, stream, faults), faults.note_gap):
+            excess_s = now_s + piece.duration_s - (end_s or 0)
+            now_s += piece.duration_s
+            if trims and 0 < excess_s < min(_MAX_PADDING_S, piece.duration_s):
+                kept = len(piece.samples) - round(excess_s * piece.rate)
+                piece = piece._replace(samples=piece.samples[:kept])
+            yield piece
+        faults.missing_s += max((end_s or 0) - now_s, 0)
+        if is_bare and faults.damaged_s - damaged_before_s < _TAG_DAMAGE_S:
+            faults.damaged_s = damaged_before_s
+
+    def _decoded(
+        self, container: InputContainer, stream: AudioStream, faults: "_Faults"
+    ) -> Generator[Piece, None, None]:
+        for other in container.streams:
+            if other is not stream:
+                other.discard = Discard.all
+        is_bare = container.format.name in containers.STREAM_FORMATS
+        start_s, tick_s = containers.start_s(container), float(stream.time_base or 0)
+        bad_s, read_s, cause = 0.0, 0.0, ""
+        for packet in container.demux(stream):
+            if not read_s and packet.size and packet.has_sidedata("encryption_info"):
+                raise EchoError(f"{self._path} is encrypted; export a copy without protection")
+            try:
+                frames = packet.decode()
+            except av.FFmpegError as error:
+                bad_s += (packet.duration or 0) * tick_s or _USUAL_PACKET_S
+                cause = str(error.strerror)
+                continue
+            for frame in frames:
+                time_s = None if is_bare or frame.pts is None else frame.pts * tick_s - start_s
+                piece = Piece(_samples(frame), frame.rate, time_s)
+                if bad_s:  # and good audio follows, so it was no cut and no closing tag
+                    faults.damaged_s += bad_s
+                    if faults.damaged_s > _MAX_DAMAGE_S:
+                        raise self._damaged(cause, read_s)
+                    if time_s is None and read_s:
+                        yield from silence(piece, bad_s)
+                    bad_s = 0
+                read_s += piece.duration_s
+                yield piece
+        faults.ends_badly |= bad_s > _NOTABLE_S
+
+    def _damaged(self, cause: str, read_s: float) -> EchoError:
+        return EchoError(
+            f"{self._path} is damaged or encrypted after {read_s:.1f} s ({cause});"
+            " copy or export it again"
+        )
+
+
+class _Faults:
+    """What one reading of a file could not get."""
+
+    damaged_s = gaps_s = missing_s = 0.0
+    ends_badly = False
+
+    def note_gap(self, gap_s: float) -> None:
+        self.gaps_s += gap_s
+
+
+def _end_s(container: InputContainer, stream: AudioStream) -> float | None:
+    """Where the header says that the track ends, from the file's start, if it says so."""
+    if stream.duration is not None and stream.time_base is not None:
+        end_s = containers.stream_start_s(stream) + float(stream.duration * stream.time_base)
+    elif match := _DURATION_TAG.fullmatch(stream.metadata.get("DURATION", "")):
+        end_s = 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3])
+    elif container.duration is not None and len(container.streams) == 1:
+        end_s = container.duration / av.time_base
+    else:
+        return None
+    return end_s - containers.start_s(container)
+
+
+def _subtype(stream: AudioStream) -> str:
+    codec, form = stream.codec_context.codec, stream.codec_context.format
+    name = form.packed.name if codec.lossless and not codec.lossy else ""
+    return _SUBTYPES.get(codec.canonical_name) or _SUBTYPES.get(name, "PCM_16")
+
+
+def _samples(frame: av.AudioFrame) -> NDArray[Any]:
+    samples = frame.to_ndarray()
+    return samples.T if frame.format.is_planar else samples.reshape(frame.samples, -1)
+
+
+def _form(piece: Piece) -> tuple[int, int, np.dtype[Any]]:
+    return piece.rate, piece.samples.shape[1], piece.samples.dtype
+
+
+def _gathered(pieces: Iterable[Piece], dtype: str) -> Iterator[NDArray[Any]]:
+    """Pieces of one form, joined a few at a time, as floats with full scale at 1."""
+    for _, group in groupby(enumerate(pieces), lambda each: each[0] // _GATHERED_PIECES):
+        samples = np.concatenate([piece.samples for _, piece in group])
+        floats = samples.astype(dtype, order="C")
+        if samples.dtype.kind != "f":
+            floats /= 2.0 ** (8 * samples.itemsize - 1)
+        yield floats - 1 if samples.dtype.kind == "u" else floats

@@ -1,0 +1,110 @@
+"""Which track and channels of which file are the microphone, and which the far end."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from numbers import Integral
+
+from echo_ddsaf._audio_files import AudioFile, RawForm, StrPath, ffmpeg_advice, same_file
+from echo_ddsaf._errors import EchoError, SettingError
+from echo_ddsaf._settings import MIN_RATE_HZ
+from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ
+from echo_ddsaf.offline._streams import Signal
+
+_BEYOND_FLOAT32 = ("PCM_32", "DOUBLE")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user said of one side. Tracks and channels count from 1."""
+
+    track: int | None = None
+    channel: int | None = None
+    raw: RawForm = field(default_factory=RawForm)
+
+
+def raw_forms(
+    rate: int | None,
+    encoding: str | None,
+    channels: int,
+    far_rate: int | None,
+    far_encoding: str | None,
+) -> tuple[RawForm, RawForm]:
+    """The microphone's and the far end's, which is the same where nothing else is said."""
+    far_rate = rate if far_rate is None else far_rate
+    return RawForm(rate, encoding, channels), RawForm(far_rate, far_encoding or encoding, channels)
+
+
+def open_inputs(
+    mic_path: StrPath, mic: Choice, far_path: StrPath, far: Choice
+) -> tuple[AudioFile, Signal, Signal]:
+    """The microphone's file, and the two signals."""
+    mic_file = AudioFile(mic_path, 1 if mic.track is None else mic.track, mic.raw)
+    is_one_file = same_file(mic_path, far_path)
+    if is_one_file:
+        mic, far = _within_one_file(mic, far, len(mic_file.tracks))
+        if mic.track not in (None, mic_file.track):
+            mic_file = AudioFile(mic_path, mic.track, mic.raw)
+    if is_one_file and far.track == mic.track:
+        far_file = mic_file
+    else:
+        far_file = AudioFile(far_path, 1 if far.track is None else far.track, far.raw)
+    unchosen = [
+        flag for flag, side in (("--mic-track", mic), ("--far-track", far)) if not side.track
+    ]
+    for file, flag in (mic_file, "--mic-track"), (far_file, "--far-track"):
+        if flag in unchosen and len(file.tracks) > 1:
+            raise SettingError(
+                f"{file.path} has {len(file.tracks)} audio tracks, {file.list_tracks()};"
+                f" choose with {' and '.join(unchosen) if is_one_file else flag}"
+            )
+    _check_rate(mic_file, MIN_RATE_HZ, "a microphone")
+    _check_rate(far_file, MIN_FAR_RATE_HZ, "a far end")
+    mics, fars = _channels(mic_file, mic.channel), _channels(far_file, far.channel)
+    if is_one_file and mic_file.track == far_file.track:
+        if mic.channel is None and far.channel is not None:
+            mics = [channel for channel in mics if channel not in fars]
+        else:
+            fars = [channel for channel in fars if channel not in mics]
+        if not mics or not fars:
+            raise SettingError(
+                f"{mic_file.path} is both the microphone and the far end, so they are the same"
+                " audio; name two files, two tracks with --mic-track and --far-track, or two"
+                " channels with --mic-channel and --far-channel"
+            )
+    return mic_file, _signal(mic_file, mics), _signal(far_file, fars)
+
+
+def _within_one_file(mic: Choice, far: Choice, tracks: int) -> tuple[Choice, Choice]:
+    """A side with no track gets the named one if channels part them, or else the other of two."""
+    named = far.track if mic.track is None else mic.track
+    if named is None or None not in (mic.track, far.track) or named not in range(1, tracks + 1):
+        return mic, far
+    unnamed = far if mic.track else mic
+    track = named if unnamed.channel or tracks == 1 else 3 - named if tracks == 2 else None
+    return replace(mic, track=mic.track or track), replace(far, track=far.track or track)
+
+
+def _check_rate(file: AudioFile, least_hz: int, role: str) -> None:
+    if file.rate < least_hz:
+        raise EchoError(
+            f"{file.path} has a sample rate of {file.rate} Hz, and {role} needs at least"
+            f" {least_hz} Hz; {ffmpeg_advice(file.path, '-ar', '48000')}"
+        )
+
+
+def _channels(file: AudioFile, number: int | None) -> list[int]:
+    """Counted from 0."""
+    if number is None:
+        return list(range(file.channels))
+    if not isinstance(number, Integral) or not 1 <= number <= file.channels:
+        raise SettingError(
+            f"{file.path} has no channel {number!r}; count from 1 to {file.channels}"
+        )
+    return [number - 1]
+
+
+def _signal(file: AudioFile, channels: list[int]) -> Signal:
+    name = f"{file.path} track {file.track}" if len(file.tracks) > 1 else str(file.path)
+    blocks = partial(file.blocks, dtype="float64" if file.subtype in _BEYOND_FLOAT32 else "float32")
+    whole = Signal(name, file.rate, file.channels, blocks, file.stated_frames, file.positions)
+    return whole.pick(channels)
