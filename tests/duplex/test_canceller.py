@@ -1,4 +1,6 @@
+import copy
 import doctest
+import pickle
 import threading
 from functools import cache
 from itertools import cycle
@@ -63,6 +65,7 @@ def test_the_cuts_do_not_change_the_output(playback_sizes, capture_sizes, paced,
             sent += len(waiting[0])
             aec.playback(waiting.pop(0), sample_rate=24000)
         clean += bytes(aec.capture(piece))
+        assert len(clean) == captured * (2 if as_arrays else 1)
     assert clean + bytes(aec.flush()) == uncut_output()
 
 
@@ -88,15 +91,17 @@ def test_at_one_rate_it_is_the_plain_canceller_with_the_silences_filled_in():
     clean.append(aec.capture(mic[5000:25000]))
     assert aec.interrupt() == 1.75
     clean.append(aec.capture(mic[25000:]))
-    assert np.array_equal(np.concatenate(clean), EchoCanceller().process(mic=mic, far=far))
+    plain = EchoCanceller().process(mic=np.pad(mic, (31, 0)), far=np.pad(far, (31, 0)))
+    assert np.array_equal(np.concatenate(clean)[1:], plain[:-32])
+    assert aec.latency_samples == 320 + 32
 
 
 @pytest.mark.parametrize(
     ("far_rate", "rate", "delay_ms", "floor_db"),
     [
         (24000, 16000, 60, 55),
-        (24000, 16000, 0, 49),
-        (24000, 8000, 3, 55),
+        (24000, 16000, 0, 55),
+        (24000, 8000, 0, 55),
         (8000, 16000, 3, 55),
         (22050, 48000, 200, 64),
     ],
@@ -109,8 +114,7 @@ def test_the_echo_of_paced_playback_at_another_rate_goes(far_rate, rate, delay_m
         clean.append(aec.capture(heard))
     late = span(2, rate=rate)
     assert removed_db(mic[late], in_step(aec, *clean)[late]) > floor_db
-    if delay_ms:  # an echo with no delay at all comes before the resampled reference
-        assert aec.stats.delay_ms == pytest.approx(delay_ms, abs=0.6)
+    assert aec.stats.delay_ms == pytest.approx(delay_ms, abs=0.1)
 
 
 def test_stereo_that_begins_later_gets_a_path_from_each_loudspeaker_with_no_break():
@@ -128,13 +132,13 @@ def test_stereo_that_begins_later_gets_a_path_from_each_loudspeaker_with_no_brea
 @pytest.mark.parametrize(
     "audio",
     [
-        bytes(640),
-        bytearray(640),
-        memoryview(bytes(640)),
-        memoryview(bytes(640)).cast("h"),
-        np.zeros(320),
-        np.zeros((320, 1), np.float32),
-        np.zeros((320, 3), ">i2"),
+        bytes(704),
+        bytearray(704),
+        memoryview(bytes(704)),
+        memoryview(bytes(704)).cast("h"),
+        np.zeros(352),
+        np.zeros((352, 1), np.float32),
+        np.zeros((352, 3), ">i2"),
     ],
     ids=lambda audio: type(audio).__name__,
 )
@@ -207,6 +211,17 @@ def test_nonfinite_playback_counts_as_zero():
         outputs.append(aec.capture(MIC))
     assert outputs[0] == outputs[1]
     assert aec.stats.nonfinite_samples == 3
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda aec: pickle.loads(pickle.dumps(aec))])
+def test_a_copy_goes_on_as_the_original_would(clone):
+    aec = DuplexCanceller()
+    aec.playback(REPLY[:30001], 24000)
+    clean = aec.capture(MIC[:15001])
+    twin = clone(aec)
+    for each in (aec, twin):
+        each.playback(REPLY[30001:], 24000)
+        assert clean + each.capture(MIC[15001:]) + each.flush() == uncut_output()
 
 
 def test_playback_from_another_thread_loses_nothing():

@@ -20,7 +20,7 @@ def test_a_tone_lands_at_its_position_between_exact_zeros(from_hz, to_hz):
     timeline, hertz = Timeline(to_hz), 0.35 * min(from_hz, to_hz)
     assert not timeline.take(123).any()
     timeline.add(tone(hertz, from_hz, from_hz // 2), resampler(from_hz, to_hz))
-    far, late = timeline.take(to_hz), timeline.late_frames
+    far, late = timeline.take(to_hz), timeline.lag_frames
     assert late <= to_hz / 500
     middle = slice(200, to_hz // 2 - 200)
     expected = tone(hertz, to_hz, to_hz, start=late)
@@ -50,14 +50,14 @@ def test_a_late_piece_loses_nothing_and_moves_by_whole_frames():
     late.add(NOISE[:1000], r)  # 362.8 frames
     late.take(400)
     late.add(NOISE[1000:], r)
-    assert np.array_equal(late.take(1000)[40:], whole.take(1362)[402:])
+    assert np.array_equal(late.take(1000)[60:], whole.take(1362)[422:])
 
 
 def test_a_change_of_rate_keeps_the_position():
     timeline = Timeline(16000)
     timeline.add(np.zeros((2400, 1), "f4"), resampler(24000, 16000))
     timeline.add(NOISE, resampler(16000, 16000))
-    assert np.array_equal(timeline.take(6000)[1600 + timeline.late_frames :][:4000], NOISE)
+    assert np.array_equal(timeline.take(6000)[1600 + timeline.lag_frames :][:4000], NOISE)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -75,10 +75,10 @@ def test_pieces_that_come_just_in_time_and_stop_equal_an_interrupted_whole(rates
         taken += len(parts[-1])
     whole.add(NOISE, r)
     for _ in range(stop):
-        whole.add(NOISE, resampler(32000, rates[1]) if r.late_frames else r)
+        whole.add(NOISE, resampler(32000, rates[1]))
     assert np.array_equal(whole.take(taken), np.concatenate(parts))
     whole.interrupt()
     paced.interrupt()
     ending = whole.take(1000)
     assert np.array_equal(ending, paced.take(1000))
-    assert not ending[2 * r.late_frames :].any()
+    assert not ending[2 * whole.lag_frames :].any()

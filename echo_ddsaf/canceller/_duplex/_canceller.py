@@ -62,6 +62,9 @@ class DuplexCanceller:
     _playback_carry: tuple[tuple[int, int], bytes]  # an unfinished frame, with rate and channels
     _capture_carry: bytes
     _last_form: Form
+    _speakers: int
+    _held_mic: Samples  # the microphone waits for the resampler
+    _held_clean: Samples
     _mics: int  # 0 until the first capture
     _nonfinite_played: int
 
@@ -77,8 +80,8 @@ class DuplexCanceller:
 
     @property
     def latency_samples(self) -> int:
-        """The output lags the microphone by exactly this much."""
-        return self._canceller.latency_samples
+        """The output lags the microphone by exactly this much: 2 ms more than `EchoCanceller`'s."""
+        return self._canceller.latency_samples + self._timeline.lag_frames + 1
 
     @property
     def queued_s(self) -> float:
@@ -88,14 +91,8 @@ class DuplexCanceller:
     @property
     def stats(self) -> Stats:
         stats = self._canceller.stats
-        late_ms = 1000 * self._timeline.late_frames / self.sample_rate
-        return replace(
-            stats,
-            delay_ms=None if stats.delay_ms is None else stats.delay_ms + late_ms,
-            nonfinite_samples=stats.nonfinite_samples
-            + self._nonfinite_played
-            + self._nonfinite_early,
-        )
+        nonfinite = stats.nonfinite_samples + self._nonfinite_played + self._nonfinite_early
+        return replace(stats, nonfinite_samples=nonfinite)
 
     def playback(
         self,
@@ -158,8 +155,7 @@ class DuplexCanceller:
 
         Returns
         -------
-        New audio of the same type and length, `latency_samples` late. Bytes come back as whole
-        frames: a frame that the cut divides comes with the call that completes it.
+        New audio of the same type and length, `latency_samples` late.
         """
         mic, rest = read_frames(audio, channels, MAX_MIC_CHANNELS, self._capture_carry)
         if not len(mic) and not rest:
@@ -169,16 +165,27 @@ class DuplexCanceller:
                 f"audio has {mic.shape[1]} channels, but the microphone began with {self._mics}; "
                 "keep the count, or call reset() first"
             )
-        self._mics, self._capture_carry = mic.shape[1], rest
-        floats, clean = to_floats(mic).reshape(mic.shape), np.empty(mic.shape, np.float32)
-        for start in range(0, len(mic), _STEP_FRAMES):
-            clean[start : start + _STEP_FRAMES] = self._clean(floats[start : start + _STEP_FRAMES])
-        self._last_form = Form.of(audio)
-        return cast(Audio, self._last_form.holding(from_floats(clean, mic.shape, mic.dtype)))
+        if not self._mics:
+            self._mics = mic.shape[1]
+            self._held_mic = np.zeros((self._timeline.lag_frames, self._mics), np.float32)
+            self._held_clean = np.zeros((1, self._mics), np.float32)
+        delayed = np.concatenate([self._held_mic, to_floats(mic).reshape(mic.shape)])
+        delayed, self._held_mic = delayed[: len(mic)], delayed[len(mic) :].copy()
+        steps: list[Samples] = [
+            self._clean(delayed[n : n + _STEP_FRAMES]) for n in range(0, len(mic), _STEP_FRAMES)
+        ]
+        # The output is held back by a frame, so that a cut inside a frame has bytes to return.
+        floats = np.concatenate([self._held_clean, *steps])
+        self._held_clean = floats[-1:].copy()
+        clean = from_floats(floats, floats.shape, mic.dtype)
+        byte_range = slice(len(self._capture_carry), mic.nbytes + len(rest))
+        self._last_form, self._capture_carry = Form.of(audio), rest
+        if isinstance(audio, np.ndarray):
+            return cast(Audio, self._last_form.holding(clean[:-1]))
+        return cast(Audio, self._last_form.holding(clean, byte_range))
 
     def flush(self) -> Any:
         """End the stream: the last `latency_samples` frames, in the last captured audio's form."""
-        self._capture_carry = b""
         mics, form = self._mics or 1, self._last_form
         silence = form.holding(np.zeros((self.latency_samples, mics), form.dtype))
         return self.capture(silence, channels=mics)

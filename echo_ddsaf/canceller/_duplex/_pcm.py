@@ -68,8 +68,8 @@ class Form(NamedTuple):
         kind = next(kind for kind in (bytes, bytearray, memoryview) if isinstance(audio, kind))
         return Form(kind, PCM, True, memoryview(audio).itemsize)
 
-    def holding(self, frames: NDArray[Any]) -> Any:
+    def holding(self, frames: NDArray[Any], byte_range: slice = slice(None)) -> Any:
         if self.kind is np.ndarray:
             return frames.reshape(-1) if self.is_flat else frames
-        audio = self.kind(frames.tobytes())
+        audio = self.kind(frames.tobytes()[byte_range])
         return audio.cast("h") if self.item_bytes == PCM.itemsize else audio

@@ -1,7 +1,8 @@
 """A causal polyphase resampler, whose output depends on nothing but each sample's position.
 
-soxr's streams hold back 7 to 35 ms, which can put the reference behind its echo. This kernel is
-late by a constant 16 samples at the lower rate, and never waits for input that is still to come.
+soxr's streams hold back 7 to 35 ms, which can put the reference behind its echo. This kernel
+never waits for input that is still to come. It is late by a constant 2 ms at most instead, and
+the microphone is delayed to match.
 """
 
 import math
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from echo_ddsaf._settings import MIN_RATE_HZ
+
 Samples = NDArray[np.float32]
 
 # With these the kernel is flat to 0.8 of the lower Nyquist frequency, and 60 dB down from 1.05.
@@ -19,6 +22,11 @@ _CUTOFF = 0.925
 _KAISER_BETA = 6.0
 # Every usual pair of rates needs fewer. With others a position errs by under 1/1000 of a sample.
 _MAX_PHASES = 1280
+
+
+def reference_lag_frames(rate_hz: int) -> int:
+    """Room for the kernel's half width at 8 kHz, which is 2 ms, less the frame `capture` holds."""
+    return round(_HALF_WIDTH * rate_hz / MIN_RATE_HZ) - 1
 
 
 class Resampler(NamedTuple):
@@ -58,7 +66,7 @@ def resampler(from_hz: int, to_hz: int) -> Resampler:
     if up == down:
         return Resampler(1, 1, 0, np.ones((1, 1), np.float32))
     stretch = max(1.0, up / down)  # output frames to a sample at the lower rate
-    late_frames = math.ceil(_HALF_WIDTH * stretch)
+    late_frames = min(math.ceil(_HALF_WIDTH * stretch), reference_lag_frames(to_hz))
     taps, phases = math.ceil(2 * late_frames * down / up), min(up, _MAX_PHASES)
     age = np.arange(taps)[::-1] + np.arange(phases)[:, np.newaxis] / phases  # in input frames
     t = age * up / down - late_frames

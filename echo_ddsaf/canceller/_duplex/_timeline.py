@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._errors import EchoError
-from echo_ddsaf.canceller._duplex._resampler import Resampler, Samples
+from echo_ddsaf.canceller._duplex._resampler import Resampler, Samples, reference_lag_frames
 
 MAX_QUEUED_S = 600  # some 1,500 spoken words; 29 MB as 24 kHz bytes
 # After a shorter gap a piece is probably the same reply, which the client plays without a break.
@@ -21,11 +21,11 @@ class _Run:
     """Pieces of one form that follow each other with no gap, and so share a resampler's memory."""
 
     def __init__(
-        self, resampler: Resampler, channels: int, start: int, tick: int, late_frames: int
+        self, resampler: Resampler, channels: int, start: int, tick: int, lag_frames: int
     ) -> None:
         self.resampler, self.channels = resampler, channels
         self.start, self._tick = start, tick  # the first input lies this many ticks after `start`
-        self._first_output = start + late_frames - resampler.late_frames
+        self._first_output = start + lag_frames - resampler.late_frames
         self._frames = 0
         self.pieces: deque[NDArray[Any]] = deque()
         self._held_from = self._newest_input(0) - resampler.taps  # an input frame: `_held[0]`
@@ -97,9 +97,7 @@ class Timeline:
         self._runs: deque[_Run] = deque()
         self._last: _Run | None = None  # which the next piece may continue
         self._speakers = 0  # until the first playback
-        # The longest lag of any resampler so far. All later audio gets it, so that a change of
-        # rate does not move the echo.
-        self.late_frames = 0
+        self.lag_frames = reference_lag_frames(rate_hz)  # of all that `take` gives
 
     @property
     def has_played(self) -> bool:
@@ -131,8 +129,7 @@ class Timeline:
                 run = None
             if run is None:
                 self._speakers = self._speakers or channels
-                self.late_frames = max(self.late_frames, resampler.late_frames)
-                run = self._last = _Run(resampler, channels, start, tick, self.late_frames)
+                run = self._last = _Run(resampler, channels, start, tick, self.lag_frames)
                 self._runs.append(run)
             run.append(piece)
 

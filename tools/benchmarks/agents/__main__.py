@@ -21,8 +21,9 @@ from unittest import mock
 import numpy as np
 import soundfile
 
-from echo_ddsaf import EchoCanceller, Stats
+from echo_ddsaf import DuplexCanceller, EchoCanceller, Stats
 from echo_ddsaf.canceller._duplex import _canceller
+from echo_ddsaf.canceller._duplex._resampler import reference_lag_frames
 from tools.benchmarks import command
 from tools.benchmarks.agents.client import Audio, Client
 from tools.benchmarks.agents.clock import run_simulated
@@ -59,11 +60,11 @@ def _run(framework: str, system: str, arguments: argparse.Namespace) -> tuple[Ca
     delay_ms = (fixed_ms, fixed_ms) if fixed_ms else DELAY_MS
     client = Client(call_seconds(arguments.replies), delay_ms, arguments.jitter_ms, arguments.seed)
     canceller = _Aec3(rate_hz) if system == "aec3" else EchoCanceller(rate_hz)
-    latency_samples = canceller.latency_samples
-    if system == "untouched":
-        attach, latency_samples = None, 0
     with ExitStack() as patches:
         patches.enter_context(mock.patch.object(_canceller, "EchoCanceller", lambda _: canceller))
+        latency_samples = DuplexCanceller(rate_hz).latency_samples
+        if system == "untouched":
+            attach, latency_samples = None, 0
         process = patches.enter_context(
             mock.patch.object(canceller, "process", wraps=canceller.process)
         )
@@ -77,7 +78,8 @@ def _run(framework: str, system: str, arguments: argparse.Namespace) -> tuple[Ca
             )
         )
     far = [each.kwargs["far"] for each in process.call_args_list]
-    return call, np.resize(np.concatenate([*far, 0 * call.mic]), len(call.mic))
+    lagging = np.concatenate([*far, np.zeros(len(call.mic) + rate_hz, np.float32)])
+    return call, lagging[reference_lag_frames(rate_hz) :][: len(call.mic)]
 
 
 def _measure(arguments: argparse.Namespace) -> object:
