@@ -21,6 +21,7 @@ _SLOW_LOAD_S = 5.0
 # otherwise when it has lagged by `_LAG_S` for as long.
 _GAP_S = 1.0
 _LAG_S = 0.1
+_ARRIVALS_S = 2.0  # long enough to hold a packet that the network did not delay
 _log = logging.getLogger("echo_ddsaf")
 
 
@@ -73,6 +74,26 @@ class _Unplayed:
         return [piece.after(0 if n else self._played_s) for n, piece in enumerate(self._pieces)]
 
 
+class _Arrivals:
+    """How far the microphone's audio is behind the earliest that it has recently arrived."""
+
+    def __init__(self) -> None:
+        self._captured_s = 0.0
+        self._records: deque[tuple[float, float]] = deque()  # (time, offset), both rising
+
+    def note(self, now_s: float, seconds: float) -> None:
+        self._captured_s += seconds
+        offset_s, records = now_s - self._captured_s, self._records
+        while records and records[-1][1] >= offset_s:
+            records.pop()
+        records.append((now_s, offset_s))
+        while records[0][0] < now_s - _ARRIVALS_S:
+            records.popleft()
+
+    def lag_s(self, now_s: float) -> float:
+        return now_s - self._captured_s - self._records[0][1] if self._records else 0.0
+
+
 class Link:
     """Takes 16-bit bytes on the event loop's thread, and never waits.
 
@@ -88,7 +109,7 @@ class Link:
         self._settings = settings
         self._loads: dict[tuple[int, int], tuple[float, asyncio.Future[DuplexCanceller]]] = {}
         self._canceller: DuplexCanceller | None = None
-        self._unplayed = _Unplayed()
+        self._unplayed, self._arrivals = _Unplayed(), _Arrivals()
         self._captured_s = self._in_step_s = -math.inf
         self._told: set[str] = set()
 
@@ -142,7 +163,9 @@ class Link:
             self._canceller, self._in_step_s = canceller, -math.inf
         clean = canceller.capture(data, channels=channels)
         self._captured_s = now_s
+        self._arrivals.note(now_s, _Piece(data, rate_hz, channels).seconds)
         if now_s - self._in_step_s > _GAP_S:
+            self._arrivals = _Arrivals()
             self._set_clock()
             self._in_step_s = now_s
         elif canceller.queued_s < self._unplayed.seconds + _LAG_S:
@@ -162,9 +185,16 @@ class Link:
                 self._queue(piece)
 
     def _queue(self, piece: _Piece) -> None:
+        if (canceller := self._canceller) is None:
+            return
         try:
-            if self._canceller:
-                self._canceller.playback(piece.data, piece.rate_hz, channels=piece.channels)
+            if not canceller.queued_s:
+                # Audio that is still on its way was recorded before this piece plays. Without
+                # room for it, the queue would run dry in mid-reply when the network catches up.
+                frames = round(self._arrivals.lag_s(self._tick()) * canceller.sample_rate)
+                silence = bytes(_SAMPLE_BYTES * piece.channels * max(frames, 0))
+                canceller.playback(silence, channels=piece.channels)
+            canceller.playback(piece.data, piece.rate_hz, channels=piece.channels)
         except EchoError as error:
             self._tell("playback", f"the echo of some playback stays: {error}")
 

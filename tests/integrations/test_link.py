@@ -12,7 +12,7 @@ from echo_ddsaf.integrations import _link
 from echo_ddsaf.integrations._link import Link
 from tools.benchmarks.agents.clock import run_simulated
 
-RATE, PACKET = 8000, bytes(320)
+RATE, PACKET, LAG = 8000, bytes(320), 15
 RAMP = np.arange(1, 4 * RATE + 1, dtype="<i2")  # each sample tells its own position
 
 
@@ -23,7 +23,7 @@ async def capture(link, seconds, *, packet_s=0.02):
 
 
 def position_s(reference):
-    return reference()[-1] * 32768 / RATE
+    return (reference()[-1] * 32768 + LAG) / RATE
 
 
 @pytest.mark.parametrize(
@@ -47,6 +47,25 @@ def test_the_reference_is_in_step_again_after_a_gap(gap_s, comes_late, settling_
     assert breaks == (0 if comes_late else 1)
 
 
+def test_a_reply_that_begins_while_the_microphone_is_late_does_not_run_dry(reference):
+    async def speak(link):
+        await asyncio.sleep(0.27)
+        for piece in np.split(RAMP[:RATE], 50):
+            link.playback(piece.tobytes(), RATE, 1)
+            await asyncio.sleep(0.02 * (piece[0] > 1))  # one piece ahead
+
+    async def main():
+        speaking = asyncio.create_task(speak(link := Link({})))
+        await capture(link, 0.2)
+        await asyncio.sleep(0.1)
+        await capture(link, 0.1, packet_s=0)
+        await capture(link, 1.2)
+        await speaking
+
+    run_simulated(main())
+    assert np.array_equal(reference()[round(0.27 * RATE) + LAG :][:RATE] * 32768, RAMP[:RATE])
+
+
 def test_a_pause_holds_the_playback_back(reference):
     async def main():
         link = Link({})
@@ -56,12 +75,12 @@ def test_a_pause_holds_the_playback_back(reference):
         link.pause(True)
         link.playback(RAMP[RATE:].tobytes(), RATE, 1)
         await capture(link, 1.5)
-        assert not reference()[-12000:].any()
+        assert not reference()[LAG - 12000 :].any()
         link.pause(False)
         await capture(link, 1)
 
     run_simulated(main())
-    assert np.array_equal(reference()[reference() != 0] * 32768, RAMP[:12000])
+    assert np.array_equal(reference()[reference() != 0] * 32768, RAMP[: 12000 - LAG])
 
 
 def test_the_microphone_passes_while_the_canceller_loads(monkeypatch, caplog):

@@ -49,8 +49,8 @@ class Loudspeaker(io.AudioOutput):
 
 
 def test_the_agent_is_interrupted_by_the_user_and_never_by_itself(caplog):
-    client = Client(call_seconds(3), DELAY_MS)
-    talk = converse(client, lambda: call(client, cancel_echo), 3, RATE_HZ, 480)
+    client = Client(call_seconds(3), (40, 250), jitter_ms=60)
+    talk = converse(client, lambda: call(client, cancel_echo), 3, RATE_HZ, 528)
     scores = run_simulated(talk).scores()
     assert scores["self_interrupted_replies"] == 0
     assert scores["interruptions_heard"] == scores["interruptions"] == 1
