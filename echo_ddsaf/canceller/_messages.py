@@ -29,11 +29,13 @@ def make_status(tail_hops: int) -> Record:
     """From the alignment to the others: what is known of the echo and of the filter."""
     return record(
         far_active=False,  # filled in by the meter
+        near_active=False,  # likewise
         tail_hops=tail_hops,  # the filter's present length, filled in by the loop
         lead_mic=0,  # the one that hears the echo most clearly; what follows is about it
         muted=False,
         awaits_reply=False,  # the far end has begun again, and its delay may have changed
-        mutes_new_sound=False,  # meanwhile, whatever begins is most likely its echo
+        holds_learning=False,  # meanwhile, unless the microphone has long held something else
+        mutes_new_sound=False,  # and whatever begins is most likely its echo
         reference_late_samples=0.0,  # by how much it trails its own echo
         reference_copies_mic=False,  # it holds the user's voice, and no echo has been found
         found=False,  # the delay is known

@@ -98,6 +98,7 @@ def measure(meter: Meter, far_power: float, status: Record) -> None:
     status.far_active = far.envelope > max(_SILENT_FAR_POWER, _ACTIVE_SHARE * far.peak)
     for mic in range(len(meter.mics)):
         _follow_microphone(meter.mics[mic], meter.energies[mic], far.peak, status)
+    status.near_active = meter.mics[status.lead_mic].voice_hops > 0
 
 
 def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:

@@ -71,7 +71,7 @@ def _hear_mic(stream: SubbandStream, track: subband.Track, end: int) -> None:
     subband.hear_mic(stream.engine, track, history.mic, start)
     for mic in range(layout.mics):
         is_muted = alignment.is_muted(history, mic, end)
-        track.can_learn[mic] = not (is_muted or stream.alignment.status.awaits_reply)
+        track.can_learn[mic] = not (is_muted or stream.alignment.status.holds_learning)
 
 
 @kernel

@@ -34,6 +34,8 @@ _DRY_LINEARITY = 0.88
 _MAX_VOTES = 16
 # A voice resembles itself for this long, so a copy leaves false peaks up to here on the other side.
 _SELF_SIMILAR_MS = 80
+# Further off, only its faintest chance peaks are set aside.
+_FAR_DOMINANCE = 4.0
 
 
 class Direction(NamedTuple):
@@ -59,18 +61,22 @@ def _over_chance(d: Direction, forward: Correlator, partition: int) -> float:
 
 
 @kernel
-def _room_is_at_the_microphone(d: Direction, forward: Correlator) -> bool:
+def _room_is_at_the_microphone(d: Direction, forward: Correlator, has_own_echo: bool) -> bool:
     partition = partition_of(d.reverse, d.state.lead)
     at_microphone = at_reference = 0.0
     for distance in range(_NEAREST, _FURTHEST + 1):
         at_microphone += _over_chance(d, forward, partition - distance)
         at_reference += _over_chance(d, forward, partition + distance)
     is_dry = phase_linearity(d.reverse, partition, d.state.height) > _DRY_LINEARITY
+    if has_own_echo:  # whose correlation would pass for reverberation
+        return not is_dry and at_microphone > _REVERBERANT * at_reference
     return at_microphone > (_REVERBERANT if is_dry else 1.0) * at_reference
 
 
 @kernel
-def judge(d: Direction, forward: Correlator, forward_height: float, status: Record) -> None:
+def judge(
+    d: Direction, forward: Correlator, forward_height: float, has_own_echo: bool, status: Record
+) -> None:
     """Update the status's verdicts, given the forward correlator's significant peak or zero."""
     c, state = d.reverse, d.state
     longest = float((len(c.source) - 1) * c.step_samples)
@@ -78,7 +84,7 @@ def judge(d: Direction, forward: Correlator, forward_height: float, status: Reco
     is_clear = significance > _delay.SIGNIFICANCE and lead > _MIN_LEAD_MS * d.rate_hz / 1000
     state.lead, state.height = lead, height if is_clear else 0.0
     if state.height > _DOMINANCE * forward_height:
-        vote = 1 if _room_is_at_the_microphone(d, forward) else -1
+        vote = 1 if _room_is_at_the_microphone(d, forward, has_own_echo) else -1
         state.votes = min(max(state.votes + vote, 0), _MAX_VOTES)
         if state.votes >= _MAX_VOTES // 2:
             status.reference_late_samples = lead
@@ -93,4 +99,4 @@ def judge(d: Direction, forward: Correlator, forward_height: float, status: Reco
 def explains(d: Direction, lag_samples: float, height: float) -> bool:
     """Whether a forward peak is only a side lobe of the user's voice in the reference."""
     is_near = lag_samples + d.state.lead < _SELF_SIMILAR_MS * d.rate_hz / 1000
-    return bool(is_near and d.state.height > _DOMINANCE * height)
+    return bool(d.state.height > (_DOMINANCE if is_near else _FAR_DOMINANCE) * height)

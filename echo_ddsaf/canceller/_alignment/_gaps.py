@@ -15,6 +15,9 @@ _MUTED_POWER = 1e-9
 _LONGEST_HOLE_HOPS = 140 // HOP_MS
 # Zeros next to sound under -65 dB of full scale are a noise gate at work, or hide nothing.
 _AUDIBLE_POWER = 3e-7
+# A whole syllable can hide in a hole, so it holds at least this share of the recent peak.
+_PEAK_SHARE = 0.1
+_PEAK_DECAY = 0.995
 # For this long after a hole, zeros count as another before their end is known.
 _WARY_HOPS = 5000 // HOP_MS
 
@@ -52,7 +55,9 @@ def is_muted(h: History, mic: int, end: int) -> bool:
 @kernel
 def _mark(h: History, first_hop: int, last_hop: int, missing_power: float) -> None:
     for hop in range(first_hop, last_hop + 1):
-        h.missing_power[hop % len(h.missing_power)] = missing_power
+        h.missing_power[hop % len(h.missing_power)] = max(
+            missing_power, _PEAK_SHARE * h.state.far_peak
+        )
 
 
 @kernel
@@ -62,7 +67,9 @@ def note_holes(h: History) -> None:
     hop = end // h.hop_samples - 1
     is_blank, state.has_far_sound = not state.has_far_sound, False
     state.wary_hops = max(state.wary_hops - 1, 0)
-    _mark(h, hop, hop, 0.0)
+    h.missing_power[hop % len(h.missing_power)] = 0
+    level = far_power(h, end)
+    state.far_peak = max(level, _PEAK_DECAY * state.far_peak)
     if is_blank:
         if state.blank_hops == 0:
             before = far_power(h, end - h.hop_samples), far_power(h, end - 2 * h.hop_samples)
@@ -71,7 +78,7 @@ def note_holes(h: History) -> None:
         if state.wary_hops and state.blank_hops <= _LONGEST_HOLE_HOPS:
             _mark(h, hop - 1, hop, state.hole_power)
     elif state.blank_hops:
-        louder = max(state.hole_power, far_power(h, end))
+        louder = max(state.hole_power, level)
         if state.blank_hops <= _LONGEST_HOLE_HOPS and louder > _AUDIBLE_POWER:
             _mark(h, hop - state.blank_hops - 1, hop, louder)  # it begins and ends within a hop
             state.wary_hops = _WARY_HOPS

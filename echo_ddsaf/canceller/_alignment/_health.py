@@ -28,6 +28,7 @@ def make_health() -> Record:
         echo_energy=0.0,  # smoothed, like the two in the status
         foreground_error_energy=0.0,
         best_ratio=0.0,  # of the microphone's energy to the error's
+        has_converged=False,  # at any time since the echo was found
         divergence_hops=0,  # for which the last divergence is still remembered
     )
 
@@ -36,7 +37,7 @@ def make_health() -> Record:
 def take_in(health: Record, status: Record, energies: Record) -> None:
     # A muted microphone says nothing against an echo that is known.
     status.hops_without_echo += status.far_active and not (status.muted and status.found)
-    if status.far_active and not (status.muted or status.awaits_reply):
+    if status.far_active and not (status.muted or status.holds_learning):
         status.mic_energy = _ENERGY_DECAY * status.mic_energy + energies.mic
         status.error_energy = _ENERGY_DECAY * status.error_energy + energies.error
         health.echo_energy = _ENERGY_DECAY * health.echo_energy + energies.echo
@@ -51,6 +52,7 @@ def judge(health: Record, status: Record, hop_count: int) -> bool:
     """Update the verdicts, and say whether to save the weights now."""
     ratio = status.mic_energy / (status.error_energy + _TINY)
     status.converged = ratio > max(_CONVERGED_RATIO, _CONVERGED_SHARE_OF_BEST * health.best_ratio)
+    health.has_converged |= status.converged and status.found
     status.diverged = health.foreground_error_energy > _DIVERGED_RATIO * status.mic_energy
     if status.diverged:
         health.divergence_hops = _DIVERGENCE_MEMORY_HOPS

@@ -52,6 +52,7 @@ def make_history(layout: Layout) -> History:
         state=record(
             samples=0,
             nonfinite_samples=0,
+            far_peak=0.0,
             has_far_sound=False,  # in this hop; the rest follow a run of hops without any
             blank_hops=0,
             hole_power=0.0,

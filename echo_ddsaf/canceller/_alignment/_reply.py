@@ -32,7 +32,7 @@ from echo_ddsaf._kernels import (
     zeros,
 )
 from echo_ddsaf.canceller._alignment._gaps import far_power
-from echo_ddsaf.canceller._alignment._history import REPLAY_HOPS, History
+from echo_ddsaf.canceller._alignment._history import History
 from echo_ddsaf.canceller._alignment._tracker import Alignment, jump, place
 from echo_ddsaf.canceller._layout import HOP_MS, Layout
 
@@ -46,8 +46,8 @@ _SILENCE_HOPS = 200 // HOP_MS
 _SILENT_POWER = 3e-9
 _SILENT_SHARE = 1e-5
 _PEAK_DECAY = 0.9995  # 0.5 dB a second
-# A filter that has never removed 5 dB predicts too little to search with.
-_USABLE_RATIO = 3.0
+# A filter that has never removed 3 dB predicts too little to search with.
+_USABLE_RATIO = 2.0
 _MISMATCH_WEIGHT = 0.5
 _SCORE_DECAY = 0.99
 # Half a frame of clean echo is enough to move, and eight frames to stop looking.
@@ -60,12 +60,13 @@ _SMALLEST_MOVE_POINTS = 0.05
 # With no match, give up this long after sound within 25 dB of the peak should have come back.
 _LOUD_SHARE = 3e-3
 _PATIENCE_HOPS = 25
-_MAX_SEARCH_HOPS = 2000 // HOP_MS
 # Until the match, and for a frame's length after it, a new sound is taken for the echo. One that
 # goes on for 40 ms with no match is a voice, and is let through for 0.2 s after it ends.
 _SETTLING_HOPS = 6
 _SUSPECT_HOPS = 10
 _MAX_SOUND_HOPS = 60
+# So is one that is 20 dB louder than the reply so far could make its echo.
+_OVER_POSSIBLE_ECHO = 100.0
 _OVER_NOISE = 10.0
 _NOISE_RISE = 1.003  # 3 dB a second
 _ECHO_SHARE = 3e-3  # a sound is within 25 dB of the echo's peak
@@ -95,6 +96,8 @@ def make_reply(layout: Layout) -> Reply:
             noise=math.inf,  # the least recent energy of the filter's error
             echo_peak=0.0,
             sound_hops=0,
+            reply_peak=0.0,  # of the far end, since the search began
+            could_be_echo=False,
             age_hops=0,  # of the search; 0 while there is none
             loud_hops=0,  # since the reply became loud
             matched_hops=0,  # since the first match
@@ -125,16 +128,21 @@ def watch(r: Reply, a: Alignment, history: History, energies: Record) -> bool:
     level = far_power(history, history.state.samples - int(state.earliest))
     state.far_peak = max(level, _PEAK_DECAY * state.far_peak)
     state.loud_hops += state.loud_hops > 0 or level > _LOUD_SHARE * state.far_peak
+    state.reply_peak = max(level, state.reply_peak if state.age_hops else 0.0)
+    possible_echo = state.echo_peak * state.reply_peak / (state.far_peak + _TINY)
+    is_brief = state.sound_hops < _SUSPECT_HOPS
+    state.could_be_echo = is_brief and energies.error < _OVER_POSSIBLE_ECHO * possible_echo
     was_silent = state.silent_hops >= _SILENCE_HOPS
     is_silent = level < max(_SILENT_POWER, _SILENT_SHARE * state.far_peak)
     state.silent_hops = state.silent_hops + 1 if is_silent else 0
-    is_usable = a.status.found and a.health.best_ratio > _USABLE_RATIO and not a.status.muted
+    is_usable = a.status.found and a.health.best_ratio > _USABLE_RATIO
     if is_silent or not was_silent or state.age_hops or not is_usable:
         return False
     room_hops = int((a.layout.max_delay_samples - state.earliest) / hop) + 1
     state.lags = min(max(room_hops, state.usual_lag + 1), state.usual_lag + _REACH_HOPS + 1)
     state.lags = min(state.lags, len(r.cross))
-    state.age_hops, state.loud_hops, state.matched_hops, state.moved_by = 1, 0, 0, 0.0
+    state.age_hops, state.matched_hops, state.moved_by = 1, 0, 0.0
+    state.loud_hops = level > _LOUD_SHARE * state.far_peak
     a.status.awaits_reply = True
     for lag in range(state.lags):
         r.mismatch[lag] = 0
@@ -170,7 +178,8 @@ def _accumulate(r: Reply, signals: Table, error: Table) -> tuple[int, float]:
             sizes += rough_sqrt(power(cross))
         r.mismatch[lag] = _SCORE_DECAY * r.mismatch[lag] + _MISMATCH_WEIGHT * total(mismatch)
         bound = 2 * total(sizes) - r.mismatch[lag]
-        if bound > best_bound:
+        # Hum and hiss can match by chance, so a lag counts once loud sound has had time to return.
+        if bound > best_bound and lag < state.loud_hops:
             best, best_bound = lag, bound
     return best, best_bound
 
@@ -213,9 +222,18 @@ def _best_move(r: Reply, layout: Layout, near_lag: int) -> tuple[float, float]:
 
 
 @kernel
+def _close(r: Reply, status: Record) -> None:
+    r.state.age_hops = 0
+    status.awaits_reply = status.holds_learning = status.mutes_new_sound = False
+
+
+@kernel
 def search(r: Reply, a: Alignment, signals: Table, error: Table) -> None:
     """Compare this hop with the prediction, and move the filter if that shows where the echo is."""
     state, status = r.state, a.status
+    if a.changes.moved or a.changes.raise_uncertainty:  # the correlator has been quicker
+        _close(r, status)
+        return
     lag, bound = _accumulate(r, signals, error)
     score = 0.0
     if bound > _FIRST_SCORE:
@@ -226,18 +244,16 @@ def search(r: Reply, a: Alignment, signals: Table, error: Table) -> None:
             state.moved_by = move
     state.matched_hops += state.matched_hops > 0 or score > _FIRST_SCORE
     if state.matched_hops <= 1:
-        status.mutes_new_sound = state.sound_hops < _SUSPECT_HOPS
+        status.mutes_new_sound = state.could_be_echo
     elif state.matched_hops > _SETTLING_HOPS:
         status.mutes_new_sound = False
-    if state.matched_hops:
-        is_sure = score > _FINAL_SCORE and state.matched_hops > _SETTLING_HOPS
-        is_over = is_sure or state.matched_hops > _MAX_REFINING_HOPS
-    else:
-        is_over = state.loud_hops > state.lags + _PATIENCE_HOPS or state.age_hops > _MAX_SEARCH_HOPS
+    # A device that has moved never matches, and must not wait for long before it learns again.
+    status.holds_learning = state.matched_hops > 0 or state.sound_hops < _SUSPECT_HOPS
     state.age_hops += 1
-    if is_over:
+    if not state.matched_hops:
+        if max(state.loud_hops, state.silent_hops) > state.lags + _PATIENCE_HOPS:
+            _close(r, status)
+    elif state.matched_hops > (_SETTLING_HOPS if score > _FINAL_SCORE else _MAX_REFINING_HOPS):
         place(a)
-        # The filter has learned nothing meanwhile.
-        missed_hops = state.matched_hops or state.age_hops - state.usual_lag
-        a.changes.replay_hops = min(max(missed_hops, 0), REPLAY_HOPS)
-        state.age_hops, status.awaits_reply, status.mutes_new_sound = 0, False, False
+        a.changes.replay_hops = state.matched_hops
+        _close(r, status)

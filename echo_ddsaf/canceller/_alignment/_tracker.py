@@ -107,7 +107,7 @@ def inherit(new: Alignment, old: Alignment, elapsed_samples: int) -> None:
     for name in ("mic_energy", "error_energy", "tail_hops", "lead_mic"):
         new.status[name] = old.status[name]
     new.correlator.state["channel"] = old.status["lead_mic"]
-    for name in ("echo_energy", "best_ratio"):
+    for name in ("echo_energy", "best_ratio", "has_converged"):
         new.health[name] = old.health[name]
     for name in ("position", "peak", "onset", "arrival"):
         new.state[name] = old.state[name] - ratio * elapsed_samples
@@ -204,7 +204,8 @@ def _hold(a: Alignment, factor: float, height: float, gain: float, hop_count: in
     state.arrival += lag - state.peak
     state.peak = lag
     if hop_count % (4 * _REVIEW_HOPS) == 0:
-        state.arrival = _find_onset(a, factor, _ARRIVAL_SHARE * height)
+        # A tone has peaks all along its length, but nothing arrives before the onset.
+        state.arrival = max(_find_onset(a, factor, _ARRIVAL_SHARE * height), state.onset)
     elif hop_count % _REVIEW_HOPS == 0:
         _review_onset(a, _find_onset(a, factor, _COVERED_SHARE * height))
     if hop_count > state.relearned_hop + _RELEARN_PAUSE_HOPS:
@@ -230,7 +231,8 @@ def _search(a: Alignment, hop_count: int, looks_back: bool) -> None:
     )
     is_significant = a.status.significance >= _delay.SIGNIFICANCE
     if looks_back:
-        _direction.judge(a.direction, c, height if is_significant else 0.0, a.status)
+        has_own_echo = a.health.has_converged and state.peak > c.step_samples
+        _direction.judge(a.direction, c, height * is_significant, has_own_echo, a.status)
     if a.status.reference_copies_mic and _direction.explains(a.direction, lag, height):
         is_significant = False
     if not is_significant:
@@ -293,7 +295,7 @@ def _correlate(a: Alignment, history: History, hop_count: int) -> None:
     _correlator.push(a.direction.reverse, w.mic, status.lead_mic)
     if not status.found:
         status.recent_far_power = _correlator.strongest_source_power(a.correlator)
-    if status.awaits_reply:
+    if status.holds_learning:
         return
     # While the filter is doing well there is little to find, so half the steps are enough.
     relaxed = status.found and status.converged

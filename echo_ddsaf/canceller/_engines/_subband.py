@@ -70,8 +70,8 @@ _MIN_LEAK = 1e-5
 _SILENT_POWER = 3e-7
 _TINY = 1e-14
 
-# What a hole held is thought to have the spectrum of the far end's peaks in the last 0.1 s.
-_SPECTRUM_DECAY = 0.96
+# What a hole held is thought to have the spectrum of the far end's peaks in the last 0.3 s.
+_SPECTRUM_DECAY = 0.985
 # New taps are as uncertain as the last ones are large, on average over this many.
 _LAST_TAPS = 8
 

@@ -40,7 +40,8 @@ _ODDS = 0.5
 # estimate's power, also clears the gaps between the harmonics.
 _LEAK = 0.025
 # A hole's echo is only estimated, so a band is closed up to this many times the estimate.
-_HOLE_MARGIN = 8.0
+_HOLE_MARGIN = 40.0
+_HOLE_MARGIN_UNDER_VOICE = 4.0
 # The room's noise stays at this share of its amplitude, whether or not there is echo over it.
 _NOISE_KEPT = 0.5
 # A band's mean noise power over the minimum that is tracked.
@@ -83,14 +84,15 @@ def make_suppressor(layout: Layout, is_on: bool) -> Suppressor:
 
 
 @kernel
-def _set_gains(p: Suppressor, mic: int, is_closed: bool) -> None:
+def _set_gains(p: Suppressor, mic: int, status: Record) -> None:
     """Turn the network's gains into each bin's gain and comfort noise."""
+    margin = _HOLE_MARGIN_UNDER_VOICE if status.near_active else _HOLE_MARGIN
     for group in range(GROUPS):
         powers, gain = p.features.powers[mic, group], p.network.gains[group]
         error, noise = powers.error, _NOISE_BIAS * p.noise.bands[mic, group].power
         gain *= _ODDS / (1 - (1 - _ODDS) * gain) * error / (error + _LEAK * powers.echo + _TINY)
-        gain *= larger(1 - _HOLE_MARGIN * powers.missing_echo / (error + _TINY), 0)
-        gain = splat(0) if is_closed else gain
+        gain *= larger(1 - margin * powers.missing_echo / (error + _TINY), 0)
+        gain = splat(0) if status.mutes_new_sound else gain
         quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
         gain = larger(gain, _NOISE_KEPT * quiet)
         gain = p.by_band[group].gain = 1 - p.state.strength * (1 - gain)
@@ -137,7 +139,7 @@ def suppress(
             _noise_floor.track(p.noise, mic, p.features.powers[mic], status.converged)
             _features.describe(p.features, mic, p.noise.bands[mic], status, can_learn[mic])
             infer(p.network, mic, p.features.values, p.features.by_band)
-            _set_gains(p, mic, status.mutes_new_sound)
+            _set_gains(p, mic, status)
     for mic in range(mics):
         energy = splat(0)
         for group in range(groups):
