@@ -5,7 +5,8 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from echo_ddsaf._errors import EchoError
@@ -46,7 +47,8 @@ class Stream:
         # backlog. Each xrun would add its length to the echo's delay and the reader's, for good.
         self._restarts_on_xrun = len(ports) == 2 and ports[0].device.detail == "ALSA"
         self._primed = self._restarting = self._ended = self._closed = False
-        self._called_at = 0.0
+        self._called_at = 0.0  # until the first callback after a start
+        self._paused_while_priming = False
         self._requests: SimpleQueue[bool] = SimpleQueue()  # True to restart, False to close
         # A stream can end, and ask for a restart, before `start` has returned. PortAudio can hang
         # if two threads start and stop it at once.
@@ -123,7 +125,7 @@ class Stream:
         self._called_at = started
         if not self._primed:  # the callbacks that fill the first buffer are flagged, with no loss
             self._primed = not status
-        elif status or paused:
+        elif status or paused or self._paused_while_priming:
             self.xruns += 1
             self._restarting = self._restarts_on_xrun
         if self._closed or self._restarting or not self._try_to_process(blocks):
@@ -160,17 +162,31 @@ class Stream:
 
     def _keep(self) -> None:
         """Makes the calls that never return if the sound server is frozen."""
-        while self._requests.get():
+        while self._next_request():
             if not self._ended:  # a start that failed may have been reported twice
                 continue
             with self._starting:
                 self._stream.abort()
-            self._primed = self._restarting = self._ended = False
+            self._primed = self._restarting = self._ended = self._paused_while_priming = False
+            self._called_at = 0.0
             try:
                 self._stream.start()
             except self._library.PortAudioError:  # it has one second, which a pause can use up
                 self._finished()
         self._stream.close()
+
+    def _next_request(self) -> bool:
+        """Also watches for a pause of the program while the first buffer fills.
+
+        The callback cannot tell that from a device that is slow to wake, but this thread can.
+        """
+        while self._restarts_on_xrun and not self._primed:
+            since = time.perf_counter()
+            with suppress(Empty):
+                return self._requests.get(timeout=_PAUSE_MARGIN_S)
+            if self._called_at and time.perf_counter() - since > self._longest_pause_s:
+                self._paused_while_priming = True
+        return self._requests.get()
 
     def _lose(self, symptom: str) -> None:
         self._fault = self._fault or EchoError(

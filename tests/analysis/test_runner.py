@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from echo_ddsaf.analysis import Experiment, paper_experiment, paper_filters, run
 from echo_ddsaf.analysis._trials import draw_trial
 from echo_ddsaf.filters import LMS
+from tests.analysis.paper_runs import paper_run, shares_paper_runs
 
 # LMS, RZA-LMS and DD-SAF. Experiments 1, 3 and 5 are from an independent implementation.
 # Experiments 2 and 4 are this one's long-run values: that one's single runs lie 1.1 to 1.6 dB away.
@@ -28,10 +30,11 @@ class PlainLMS:
         self.weights += self.mu * (d[0] - self.weights @ self.window) * self.window
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("number", REFERENCE_DB)
+# Experiment 2 takes as long as all the others, and its best step is experiment 3 again.
+@shares_paper_runs
+@pytest.mark.parametrize(("number", "seed"), [(2, 0), *product([1, 3, 4, 5], range(3))])
 def test_the_experiments_meet_their_reference_values(number, seed):
-    result = run(paper_experiment(number), seed=seed)
+    result = paper_run(number, seed)
     for name, reference_db in zip(result.curves, REFERENCE_DB[number], strict=True):
         curve = result.best(name)
         low_db, high_db = curve.steady_state_ci95_db

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from echo_ddsaf.analysis import Experiment, paper_experiment, run, theory
+from echo_ddsaf.analysis import Experiment, run, theory
 from echo_ddsaf.filters import DDSAF, LMS, RZALMS
+from tests.analysis.paper_runs import paper_run, shares_paper_runs
 
 SYSTEM = np.zeros(128)
 SYSTEM[[20, 21, 70, 71]] = 0.7, -0.5, 0.1, -0.5
@@ -104,10 +105,11 @@ def test_the_gain_is_the_difference_of_the_closed_forms():
     assert gain > 0 == theory.gain_over_rza(rza)
 
 
+@shares_paper_runs
 @pytest.mark.parametrize("number", [1, 3])
 @pytest.mark.parametrize("seed", range(3))
 def test_diffusion_holds_where_the_closed_form_misses(number, seed):
-    result = run(paper_experiment(number), seed=seed)
+    result = paper_run(number, seed)
     measured_db = result.best("DD-SAF").steady_state_msd_db
     assert result.predicted_msd_db["diffusion"] == pytest.approx(measured_db, abs=1.5)
     assert result.predicted_msd_db["paper_approximate"] > measured_db + 5

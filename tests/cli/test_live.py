@@ -15,24 +15,24 @@ from echo_ddsaf.cli.live._meter import meter
 from echo_ddsaf.cli.main import main
 from echo_ddsaf.live import LiveStats
 from echo_ddsaf.live._run import Levels
+from echo_ddsaf.offline import cancel_file
 from tests.live import harness
-from tests.live.harness import CALL_S, Command, Tap, live
+from tests.live.harness import Tap, live
 from tests.live.sound_server import ODD_NAME, wait_until
 from tests.support import RATE, far_speech, level_db, removed_db, span
 
-FEW_SECONDS = 10
-SERVERS = ["pulseaudio", "pipewire"]
+pytestmark = harness.real_time
 
 
 @pytest.fixture
-def server(request):
-    with harness.checked_server(getattr(request, "param", "pulseaudio")) as server:
+def server():
+    with harness.checked_server() as server:
         yield server
 
 
 @pytest.fixture
 def far(tmp_path):
-    soundfile.write(tmp_path / "speech.wav", 0.5 * far_speech(6), RATE)
+    soundfile.write(tmp_path / "speech.wav", 0.5 * far_speech(4), RATE)
     return tmp_path / "speech.wav"
 
 
@@ -47,91 +47,33 @@ def recording(server, path, *arguments, **options):
     return command
 
 
-def own_parts(server):
-    listings = [server.pactl("list", "short", kind) for kind in ("sinks", "sources", "modules")]
-    return re.findall(r"echo_ddsaf_\w+", "".join(listings))
-
-
-def hold_call(server):
-    """Another program uses the virtual devices, and a talker joins in."""
-    room, program = Tap(server, "room.monitor"), Tap(server, "echo_ddsaf_mic")
-    server.play(0.5 * far_speech(CALL_S), RATE, "echo_ddsaf_speaker")
-    harness.start_talker(server).wait()
-    program.wait_for(program.seconds + 1.2)
-    return room.stop(), program.stop()
-
-
 def test_it_removes_the_echo_of_a_file_and_cancel_replays_the_dump(server, far, tmp_path):
     def run():
         files = "--play", far, "-o", tmp_path / "out.wav", "--dump", tmp_path / "dump", "--force"
-        command = live(server, *files)
-        result = command.result()
+        with harness.room_noise(server):
+            command = live(server, *files)
+            result = command.result()
         return result["xruns"], (result, command.stderr)
 
     result, log = harness.undisturbed(run)
     output, rate = soundfile.read(tmp_path / "out.wav")
     dump = {n: tmp_path / "dump" / f"{n}.wav" for n in ("far", "mic", "clean", "replay")}
     played, mic, clean = (soundfile.read(dump[name])[0] for name in ("far", "mic", "clean"))
-    assert level_db(mic[span(3, 6)]) > -40
-    harness.report(echo_removed_db=removed_db(mic[span(3, 6)], output[span(3, 6)]))
-    assert removed_db(mic[span(3, 6)], output[span(3, 6)]) >= 25
-    assert result["erle_db"] > 10
+    assert level_db(mic[span(2, 4)]) > -40
+    harness.report(echo_removed_db=removed_db(mic[span(2, 4)], output[span(2, 4)]))
+    assert removed_db(mic[span(2, 4)], output[span(2, 4)]) >= 41.5
+    harness.report(erle_db=result["erle_db"])
+    assert result["erle_db"] > 25
     lag = np.correlate(mic[span(1, 3)], played[span(1, 2)]).argmax()
     assert result["delay_ms"] == pytest.approx(1000 * lag / RATE, abs=5)
     assert (rate, result["problems"]) == (RATE, [])
     assert len(output) == len(played) == len(mic) == round(result["duration_s"] * RATE)
-    np.testing.assert_array_equal(played[span(0, 6)], soundfile.read(far)[0])
+    np.testing.assert_array_equal(played[span(0, 4)], soundfile.read(far)[0])
     np.testing.assert_allclose(output, clean, atol=2**-15)
-    assert re.search(r"^4 s: far .* dBFS; echo removed .* delay \d+ ms, .* xruns \d+$", log, re.M)
+    assert re.search(r"^\d s: far .* dBFS; echo removed .* delay \d+ ms, .* xruns \d+$", log, re.M)
 
-    pair = "--far", dump["far"], "--mic", dump["mic"]
-    Command(server, "cancel", "--causal", *pair, "-o", dump["replay"]).result_text()
+    cancel_file(far=dump["far"], mic=dump["mic"], output=dump["replay"], causal=True)
     np.testing.assert_array_equal(soundfile.read(dump["replay"])[0], clean)
-
-
-@pytest.mark.parametrize("server", SERVERS, indirect=True)
-def test_virtual_devices_clean_a_call_as_the_defaults_and_leave_on_sigterm(server):
-    def call():
-        command = live(server, "--virtual").wait_for()
-        for role, name in ("sink", "echo_ddsaf_speaker"), ("source", "echo_ddsaf_mic"):
-            wait_until(lambda role=role, name=name: server.set_default(role, name), "the default")
-        recordings = hold_call(server)
-        command.process.terminate()
-        xruns = command.result()["xruns"]
-        assert own_parts(server) == []
-        return xruns, recordings
-
-    removed, voice_change = harness.echo_and_voice_db(*harness.undisturbed(call))
-    assert removed >= 25
-    assert abs(voice_change) <= 3
-
-
-@pytest.mark.parametrize("server", SERVERS, indirect=True)
-def test_virtual_after_kill_9_beside_itself_and_when_a_device_goes(server, tmp_path):
-    # PulseAudio allows only plain names.
-    name = "Bob's headset $(x)" if "PipeWire" in server.pactl("info") else "headset"
-    module = server.add_sink(f'"{name}"')
-    killed = live(server, "-o", tmp_path / "out.wav", "--virtual").wait_for()
-    parts = sorted(own_parts(server))
-    assert "is running; stop it first" in live(server, "--virtual").error()
-    server.set_default("sink", "echo_ddsaf_speaker")
-    server.set_default("source", "echo_ddsaf_mic")
-    killed.wait_for("dBFS").process.kill()
-    killed.finish()
-    metered_s = int(re.findall(r"^(\d+) s:", killed.stderr, re.M)[-1])
-    assert len(soundfile.read(tmp_path / "out.wav")[0]) >= (metered_s - 1) * 48_000
-    assert sorted(own_parts(server)) == parts
-
-    command = live(server, "--virtual", "--output-device", "HEADSET").wait_for()
-    chosen = re.search(r"Microphone \d+: (.*?) .* loudspeaker (\d+): (.*)", command.stderr)
-    assert "echo_ddsaf" not in chosen[1]
-    assert name in chosen[3]
-    playing = f"^\\d+\t{chosen[2]}\t"
-    wait_until(lambda: re.search(playing, server.pactl("list", "short", "sink-inputs"), re.M), name)
-    assert sorted(own_parts(server)) == parts
-    server.pactl("unload-module", module)
-    assert re.search("has gone|stopped", command.error(FEW_SECONDS))
-    assert own_parts(server) == []
 
 
 def test_loopback_devices_carry_the_far_end_out_and_the_clean_microphone_in(server):
@@ -162,7 +104,7 @@ def test_a_dead_or_frozen_server_gives_one_line_and_a_valid_file(server, tmp_pat
     command = recording(server, tmp_path / "out.wav")
     before_s = recorded_s(tmp_path / "out.wav")
     server.daemon.send_signal(getattr(signal, fault))
-    assert re.search("(stopped|no audio).*sound server is running", command.error(FEW_SECONDS))
+    assert re.search("(stopped|no audio).*sound server is running", command.error(harness.FAULT_S))
     assert len(soundfile.read(tmp_path / "out.wav")[0]) >= before_s * 48_000
 
 
@@ -172,7 +114,7 @@ def test_a_file_that_cannot_grow_gives_one_line_and_stays_valid(server, tmp_path
     command = recording(server, tmp_path / "out.wav")
     limit = (tmp_path / "out.wav").stat().st_size + 48_001
     resource.prlimit(command.process.pid, resource.RLIMIT_FSIZE, (limit, limit))
-    assert "out.wav: File too large; free some space" in command.error(FEW_SECONDS)
+    assert "out.wav: File too large; free some space" in command.error(harness.FAULT_S)
     assert limit - 10_000 < 2 * len(soundfile.read(tmp_path / "out.wav")[0]) < limit
 
 

@@ -44,13 +44,14 @@ def test_the_options_reach_the_run(tmp_path):
 
 
 def test_the_number_of_threads_changes_nothing(tmp_path):
-    def with_threads(count):
-        names = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"
-        command = [sys.executable, "-m", "echo_ddsaf", "paper", "1", "4", "--trials", "3", "--json"]
-        environment = os.environ | dict.fromkeys(names, count)
-        return json.loads(subprocess.check_output([*command, "-o", tmp_path], env=environment))
-
-    assert with_threads("1") == with_threads("4")
+    arguments = "4", "--trials", "3", "--json", "-o", tmp_path
+    other_count = "4" if os.environ.get("OMP_NUM_THREADS") == "1" else "1"
+    names = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "echo_ddsaf", "paper", *arguments],
+        env=os.environ | dict.fromkeys(names, other_count),
+    )
+    assert json.loads(printed) == json.loads(paper(*arguments).stdout)
 
 
 @pytest.mark.parametrize(

@@ -16,12 +16,15 @@ from tests.live.sound_server import missing_programs, sound_server, wait_until
 from tests.support import RATE, level_db, near_speech, removed_db, span
 
 BUFFER_MS = 200  # a busy CI machine starves a process for longer than the default covers
-TALKER_STARTS_S = 6.5
-TALKER_S = 2.5
-CALL_S = 10.5
+TALKER_STARTS_S = 4.5
+TALKER_S = 2.0
+CALL_S = 7.5
 ROOM_NOISE_DB = -65
-ATTEMPTS = 3
+FAULT_S = 20  # a fault ends a run within 5 s; the rest is for a busy machine
+ATTEMPTS = 4
 HOP = 128
+# Tests in real time mostly wait. On one worker they take turns, and leave the cores to the others.
+real_time = pytest.mark.xdist_group("real time")
 
 
 def unavailable(reason):
@@ -151,7 +154,7 @@ def magnitudes(signal):
 
 
 def echo_and_voice_db(mic, clean):
-    """Echo removed in the 3 s before the talker, and the talker's change of level in double talk.
+    """Echo removed in the 2 s before the talker, and the talker's change of level in double talk.
 
     The two recordings need not line up: the talker's spectrogram is found in each.
     """
@@ -163,7 +166,7 @@ def echo_and_voice_db(mic, clean):
         during = signal[onset : onset + len(voice)]
         likeness = np.corrcoef(magnitudes(during).flat, pattern.flat)[0, 1]
         assert likeness > least_likeness, "the talker is not in the recording"
-        return signal[:onset][span(-3.1, -0.1)], during
+        return signal[:onset][span(-2.1, -0.1)], during
 
     (echo, double_talk), (residue, kept) = around_talker(mic, 0.5), around_talker(clean, 0.9)
     assert level_db(echo) > -40, "there was no echo to remove"

@@ -12,6 +12,8 @@ from tests.support import RATE, far_speech, near_speech, removed_db, span
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
+pytestmark = harness.real_time
+
 
 def start(server, name, speech_s, folder, *arguments):
     soundfile.write(folder / "speech.wav", 0.5 * far_speech(speech_s), RATE)
@@ -44,11 +46,13 @@ def test_the_agent_stops_for_a_talker_and_not_for_its_own_voice(tmp_path):
 
 def test_a_callback_of_ones_own_removes_the_echo(tmp_path):
     def call():
-        with harness.checked_server() as server:
-            program = start(server, "own_callback.py", 5, tmp_path, tmp_path / "clean.wav")
+        with harness.checked_server() as server, harness.room_noise(server):
+            program = start(server, "own_callback.py", 4, tmp_path, tmp_path / "clean.wav")
             output = program.communicate(timeout=180)[0]
-            assert program.returncode == 0
-        return xruns(output), soundfile.read(tmp_path / "clean.wav")[0]
+        return xruns(output) or program.returncode, program.returncode  # an xrun can end it
 
-    clean = harness.undisturbed(call)
-    assert removed_db(0.5 * far_speech(5)[span(3.5)], clean[span(3.5)]) >= 25
+    assert harness.undisturbed(call) == 0
+    clean = soundfile.read(tmp_path / "clean.wav")[0]
+    removed = removed_db(0.5 * far_speech(4)[span(2)], clean[span(2)])
+    harness.report(echo_removed_db=removed)
+    assert removed >= 41
