@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
@@ -17,6 +18,48 @@ from echo_ddsaf import EchoError, canceller
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 REQUIRED = [Requirement(line) for line in PROJECT["dependencies"]]
+
+# Libraries choose by `sys.platform`, so only this project's files are denied what Windows lacks.
+COLLECT_AS_ON_WINDOWS = """
+import builtins, os, signal, sys, types
+import pytest
+
+MODULES = {"fcntl", "grp", "posix", "pty", "pwd", "resource", "syslog", "termios", "tty"}
+NAMES = {
+    os: "fork geteuid getuid killpg mkfifo nice openpty sched_getaffinity setsid sysconf",
+    signal: "SIGALRM SIGCONT SIGHUP SIGKILL SIGPIPE SIGQUIT SIGSTOP SIGUSR1 SIGXFSZ alarm",
+}
+
+def without(module, names):
+    def get(name):
+        if name in names.split():
+            raise AttributeError(f"Windows has no {module.__name__}.{name}")
+        return getattr(module, name)
+    lesser = types.ModuleType(module.__name__)
+    lesser.__getattr__ = get
+    return lesser
+
+LESSER = {module.__name__: without(module, names) for module, names in NAMES.items()}
+OURS = tuple(os.path.join(os.getcwd(), name, "") for name in ("echo_ddsaf", "tests", "tools"))
+
+def restricted(name, scope=None, *rest, plain=builtins.__import__, **options):
+    if str((scope or {}).get("__file__")).startswith(OURS):
+        if name in MODULES:
+            raise ModuleNotFoundError(f"Windows has no module {name}")
+        if name in LESSER:
+            return LESSER[name]
+    return plain(name, scope, *rest, **options)
+
+builtins.__import__ = restricted
+sys.exit(pytest.main(["--collect-only", "-qq", "-p", "no:cacheprovider"]))
+"""
+
+
+def test_the_tests_collect_without_what_only_unix_has():
+    program = sys.executable, "-c", COLLECT_AS_ON_WINDOWS
+    result = subprocess.run(program, cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "test_session.py" in result.stdout
 
 
 def imported_packages(path):
