@@ -35,6 +35,7 @@ class Settings:
     tail_ms: float | None = None
     max_delay_ms: float = DEFAULT_MAX_DELAY_MS
     lookahead_ms: float = 0.0
+    denoise: bool = False
 
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
@@ -45,3 +46,9 @@ class Settings:
             check_range("tail_ms", self.tail_ms, MIN_TAIL_MS, MAX_TAIL_MS)
         check_range("max_delay_ms", self.max_delay_ms, 0, MAX_DELAY_MS)
         check_range("lookahead_ms", self.lookahead_ms, 0, MAX_LOOKAHEAD_MS)
+        if self.denoise not in (True, False):
+            raise SettingError(f"denoise is {self.denoise!r}; use True or False")
+        if self.denoise and (self.engine != "subband" or self.suppress not in (True, None)):
+            raise SettingError(
+                "denoising is the suppressor's work; use the subband engine with its suppressor on"
+            )

@@ -51,10 +51,16 @@ class EchoCanceller:
         Whether to remove the echo that the filter leaves. By default it is on for "subband", the
         only engine with a suppressor. True with another engine gives a warning.
     tail_ms
-        How much of the room's response the filter models, from 16 to 1000 ms. The default is
-        160 ms for "subband" and 112 ms for the others.
+        How much of the room's response the filter models, from 16 to 1000 ms. By default
+        "subband" follows the room, from 160 to 520 ms, and the others use 112 ms.
     max_delay_ms
         The longest delay from far end to microphone to search for, up to 5000 ms.
+    lookahead_ms
+        Delays the microphone by up to 500 ms, for a reference that arrives after its own echo.
+        `stats.reference_late_ms` says when that is needed. It adds to the latency.
+    denoise
+        Whether to remove noise as well as echo, whether or not anything plays. It adds no latency,
+        and needs the suppressor.
 
     Examples
     --------
@@ -80,12 +86,13 @@ class EchoCanceller:
         tail_ms: float | None = None,
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         lookahead_ms: float = 0.0,
+        denoise: bool = False,
     ) -> None:
         check_range("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         if sample_rate != int(sample_rate):
             raise SettingError(f"sample_rate is {sample_rate}; use a whole number of hertz")
         self._rate_hz = int(sample_rate)
-        self._settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms)
+        self._settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms, denoise)
         if suppress and engine != "subband":
             warnings.warn(
                 f"the {engine} engine has no suppressor; use engine='subband' or drop suppress",
@@ -99,7 +106,7 @@ class EchoCanceller:
 
     @property
     def latency_samples(self) -> int:
-        """The output lags the microphone by exactly this much: at most 20 ms, and constant."""
+        """The output lags the microphone by exactly this much: at most 20 ms and the look-ahead."""
         is_subband = self._settings.engine == "subband"
         layout = self._stream.engine.layout
         return layout.lookahead_samples + (layout.frame_samples if is_subband else 0)
@@ -214,7 +221,8 @@ class EchoCanceller:
         run: Callable[..., None]
         if settings.engine == "subband":
             suppress = settings.suppress is None or bool(settings.suppress)
-            self._stream, run = _subband_loop.make_stream(layout, suppress), _subband_loop.run
+            self._stream = _subband_loop.make_stream(layout, suppress, bool(settings.denoise))
+            run = _subband_loop.run
         else:
             is_paper = settings.engine == "paper"
             self._stream, run = _fullband_loop.make_stream(layout, is_paper), _fullband_loop.run

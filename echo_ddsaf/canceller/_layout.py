@@ -14,6 +14,8 @@ HOP_MS = FRAME_MS // HOPS_PER_FRAME
 BINS_TO_8_KHZ = 8 * FRAME_MS
 # Admits floats on the int16 scale. Anything larger is garbage, and counts as infinite.
 MAX_SAMPLE = 65536.0
+# A far end under -120 dB of full scale is taken as none, which skips the filter and the search.
+SILENT_FAR_POWER = 1e-12
 # 160 ms covers a small room. The other engines' cost grows with the square of the rate too.
 DEFAULT_TAIL_MS = {"subband": 160.0, "fullband": 112.0, "paper": 112.0}
 # Unless a tail is given, the subband filter grows to this in a reverberant room.

@@ -22,6 +22,7 @@ def make_energies(mics: int) -> Record:
         error=0.0,
         foreground_error=0.0,  # what the path as learned would leave, with no guard
         clean=0.0,  # the output
+        speech_probability=0.0,  # from the suppressor, where there is one
     )
 
 

@@ -53,6 +53,7 @@ def make_meter(mics: int) -> Meter:
             leak=1.0,
             loud_hops=0,
             voice_hops=0,
+            speech_probability=0.0,
             mic_sum=0.0,
             error_sum=0.0,
             clean_sum=0.0,
@@ -76,6 +77,7 @@ def _follow_microphone(state: Record, hop: Record, far_peak: float, status: Reco
     unsure = status.has_echo and not found and far_peak > _AUDIBLE_FAR_POWER
     unsure |= (found and status.diverged) or status.mutes_new_sound
     state.loud_hops = state.loud_hops + 1 if state.clean > expected + _TINY and not unsure else 0
+    state.speech_probability = 0.0 if unsure else state.clean / (state.clean + expected + _TINY)
     is_voice = state.loud_hops > _VOICE_ONSET_HOPS
     state.voice_hops = _VOICE_HOLD_HOPS if is_voice else max(state.voice_hops - 1, 0)
 
@@ -117,5 +119,6 @@ def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:
         converged=found and mic > _CONVERGED_RATIO * float(lead["error_sum"]),
         near_end_active=bool(voice_hops),
         nonfinite_samples=int(history.state["nonfinite_samples"]),
+        speech_probability=float(lead["speech_probability"]),
         reference_late_ms=ms_per_sample * status["reference_late_samples"] or None,
     )

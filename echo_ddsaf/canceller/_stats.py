@@ -19,9 +19,15 @@ class Stats:
     converged
         An echo is found, and the adaptive filter alone removes at least 6 dB of it.
     near_end_active
-        The output holds more than noise and leftover echo, or did within the last 0.2 s.
+        `speech_probability` is high, or was within the last 0.2 s.
     nonfinite_samples
         Input samples that were NaN, infinite or beyond 65536, and were taken as zero.
+    reference_late_ms
+        By how much the reference trails its own echo, or None. A larger `lookahead_ms` cures it.
+    speech_probability
+        From 0 to 1: someone at the near end is speaking, whether or not anything plays. It comes
+        from the suppressor's network. With no suppressor it only says how far the output stands
+        over the noise and the usual leak of echo, so any loud sound raises it.
     """
 
     erle_db: float = 0.0
@@ -31,3 +37,4 @@ class Stats:
     near_end_active: bool = False
     nonfinite_samples: int = 0
     reference_late_ms: float | None = None
+    speech_probability: float = 0.0

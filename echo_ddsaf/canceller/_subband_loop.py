@@ -37,7 +37,7 @@ class SubbandStream(NamedTuple):
     meter: Meter
 
 
-def make_stream(layout: Layout, with_suppressor: bool) -> SubbandStream:
+def make_stream(layout: Layout, with_suppressor: bool, denoise: bool = False) -> SubbandStream:
     return SubbandStream(
         history=alignment.make_history(layout),
         alignment=alignment.make_alignment(layout),
@@ -48,7 +48,7 @@ def make_stream(layout: Layout, with_suppressor: bool) -> SubbandStream:
         engine=subband.make_subband(layout),
         tail=make_tail(),
         subtraction=make_subtraction(layout),
-        suppressor=make_suppressor(layout, with_suppressor),
+        suppressor=make_suppressor(layout, with_suppressor, denoise),
         meter=make_meter(layout.mics),
     )
 
@@ -61,7 +61,9 @@ def _hear_far(
     history, hop = stream.history, reference.hop_samples
     alignment.advance(reference, history, end - hop, hop, delay)
     missing_power = alignment.missing_power(history, end, delay)
-    subband.hear_far(stream.engine, track, reference.samples, missing_power)
+    subband.hear_far(
+        stream.engine, track, reference.samples, missing_power, alignment.is_silent(reference)
+    )
 
 
 @kernel

@@ -1,7 +1,6 @@
-"""What loudspeakers, rooms, clocks and microphones do to a training scene's sound."""
+"""What loudspeakers, rooms and microphones do to a training scene's sound."""
 
 import numpy as np
-import soxr
 from numpy.random import Generator
 from scipy import ndimage, signal
 
@@ -76,36 +75,6 @@ def convolved(x: Audio, response: Audio) -> Audio:
     return signal.oaconvolve(x, response)[: len(x)]
 
 
-def _slide(x: Audio, delay_samples: Audio) -> Audio:
-    """A delay that changes with time, interpolated at eight times the rate."""
-    fine = soxr.resample(x, 1, 8)
-    place = np.clip(8 * (np.arange(len(x)) - delay_samples), 0, len(fine) - 2)
-    whole = place.astype(int)
-    return fine[whole] + (place - whole).astype(np.float32) * (fine[whole + 1] - fine[whole])
-
-
-def transport(rng: Generator, x: Audio, is_troubled: bool) -> Audio:
-    """Buffers and clocks: a delay that may jump, drift or wobble, and lost blocks."""
-    frames = len(x)
-    delay_s = log_uniform(rng, 0.15, 1.4) if rng.random() < 0.2 else rng.uniform(0.002, 0.15)
-    late = np.full(frames, int(delay_s * RATE_HZ))
-    for _ in range(rng.integers(1, 7) if rng.random() < (0.5 if is_troubled else 0.1) else 0):
-        jump_s = rng.choice([-1, 1]) * log_uniform(rng, 0.002, 0.25)
-        late[rng.integers(frames) :] = int(max(delay_s + jump_s, 0.002) * RATE_HZ)
-    source = np.arange(frames) - late
-    x = np.where(source >= 0, x[np.maximum(source, 0)], 0)
-    if rng.random() < 0.3:
-        slide = rng.uniform(-200e-6, 200e-6) * rng.integers(2) * np.arange(frames)
-        wobble = (
-            log_uniform(rng, 0.05, 3) * rng.integers(2) * wander(rng, frames, rng.uniform(0.5, 3))
-        )
-        x = _slide(x, slide + wobble)
-    for _ in range(rng.integers(1, 6) if rng.random() < 0.05 else 0):
-        at = rng.integers(frames)
-        x[at : at + rng.integers(160, 1600)] = 0
-    return x
-
-
 def half_cancelled(rng: Generator, x: Audio) -> Audio:
     """What a device's own echo control leaves: patches of the spectrum, and sudden lapses."""
     stft = signal.ShortTimeFFT(np.sqrt(signal.get_window("hann", 512)), 256, RATE_HZ)
@@ -113,7 +82,7 @@ def half_cancelled(rng: Generator, x: Audio) -> Audio:
     patches = ndimage.gaussian_filter(rng.standard_normal(spectrum.shape), rng.uniform(1, 8, 2))
     depth = rng.uniform(0.3, 1.5) / patches.std()
     left = stft.istft(spectrum * np.exp(np.minimum(depth * patches, 1)), k1=len(x)).astype("f4")
-    for at in rng.integers(len(x), size=rng.integers(3)):
+    for at in rng.integers(len(x), size=rng.integers(4)):
         recovery = np.exp(-np.arange(len(x) - at) / (log_uniform(rng, 0.1, 1) * RATE_HZ))
         left[at:] += from_db(rng.uniform(5, 22)) * recovery * x[at:]
     return left

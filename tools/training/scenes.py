@@ -1,16 +1,21 @@
 """Random calls on simulated devices, with the near-end voice known."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import soxr
 from numpy.random import Generator
+from scipy import ndimage
 
-from tools.training import devices, sources
-from tools.training.sources import RATE_HZ, Audio, at_level, butter, log_uniform
+from tools.benchmarks.data import FULL_RATE_HZ
+from tools.training import devices, noises, sources, transport
+from tools.training.corpus import Corpus
+from tools.training.sources import RATE_HZ, Audio, at_level, butter, from_db, log_uniform
 
 SCENE_S = 12
+FRAMES = SCENE_S * RATE_HZ
+CODECS = ("opus", "opus", "opus", "GSM610", "GSM610", "ULAW")
 
 
 @dataclass(frozen=True)
@@ -24,31 +29,76 @@ class Call:
     noise: Audio
 
 
-def _far_end(rng: Generator, talkers: Sequence[Audio], frames: int) -> Audio:
-    if rng.random() < 0.07:
-        far = sources.music(rng, frames)
+@dataclass(frozen=True)
+class Playback:
+    far: Audio
+    echo: Audio | None = None
+    is_ideal: bool = False  # no distortion, a sparse room, faint noise
+    is_narrow: bool = False  # a telephone's band
+
+
+def _far_end(rng: Generator, corpus: Corpus, is_agent: bool) -> Audio:
+    start_s = rng.uniform(0, 6) if rng.random() < 0.15 else rng.uniform(0, 1.5)
+    kind = rng.random()
+    if is_agent:
+        clips = corpus.synthetic if kind < 0.6 else corpus.read
+        far = sources.talk(rng, clips, FRAMES, start_s, rng.uniform(0.5, 2))
+        return np.clip(at_level(far, rng.uniform(-32, -14)), -1, 1)
+    if kind < 0.1:
+        far = sources.music(rng, FRAMES)
+    elif kind < 0.12:
+        far = sources.beeps(rng, FRAMES)
     else:
-        start_s = rng.uniform(0, 6) if rng.random() < 0.15 else rng.uniform(0, 1.5)
-        far = sources.talk(rng, talkers, frames, start_s, log_uniform(rng, 0.2, 2))
+        clips = corpus.singing if kind < 0.14 else corpus.read if kind < 0.5 else corpus.voices
+        far = sources.talk(rng, clips, FRAMES, start_s, log_uniform(rng, 0.2, 2))
     if rng.random() < 0.3:
         far = devices.convolved(far, devices.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 15)))
     if rng.random() < 0.3:
         far = far * devices.compressor_gain(rng, far)
     far = at_level(far, 0)
     if rng.random() < 0.15:
-        far += sources.knocks(rng, frames)
+        far += sources.knocks(rng, FRAMES)
     if rng.random() < 0.7:
-        far += sources.steady_noise(rng, frames) * sources.from_db(rng.uniform(-65, -20))
+        far += sources.steady_noise(rng, FRAMES) * from_db(rng.uniform(-65, -20))
     if rng.random() < 0.2:
         far = butter(far, 8, rng.uniform(3400, 7500), "lowpass")
     level_db = rng.uniform(-56, -34) if rng.random() < 0.1 else rng.uniform(-34, -11)
     return np.clip(at_level(far, level_db), -1, 1)
 
 
-def _near_end(rng: Generator, talkers: Sequence[Audio], frames: int) -> Audio:
-    start_s = rng.uniform(0, 2) if rng.random() < 0.35 else rng.uniform(1, SCENE_S - 3)
-    voice = sources.talk(rng, talkers, frames, start_s, log_uniform(rng, 0.2, 3))
-    if rng.random() < 0.65:
+def _playback(rng: Generator, corpus: Corpus) -> Playback:
+    is_agent, is_ideal = rng.random() < 0.2, rng.random() < 0.17
+    is_troubled = rng.random() < 0.17 and not is_ideal
+    codec = str(rng.choice(CODECS)) if rng.random() < (0.35 if is_ideal else 0.12) else None
+    far = played = _far_end(rng, corpus, is_agent)
+    if codec:
+        played = transport.coded(rng, played, codec)
+        played = transport.lossy(rng, played) if rng.random() < 0.6 else played
+    if not is_ideal:
+        played = devices.loudspeaker(rng, played)
+    elif rng.random() < 0.3:
+        played = np.tanh(played * log_uniform(rng, 0.05, 0.5) / sources.active_rms(played))
+    if is_agent and rng.random() < 0.6:
+        played = transport.jitter_buffer(rng, played, far)
+    else:
+        played = transport.buffers(rng, played, is_troubled)
+    echo = devices.echo_path(rng, played, is_ideal)
+    if is_troubled:
+        echo = devices.half_cancelled(rng, echo)
+    if codec:
+        echo = transport.coded(rng, echo, codec)
+    if rng.random() < 0.04:
+        far = transport.with_holes(rng, far)
+    return Playback(far, echo, is_ideal, codec not in (None, "opus"))
+
+
+def _near_end(rng: Generator, corpus: Corpus, is_alone: bool) -> Audio:
+    start_s = rng.uniform(0, 3) if is_alone or rng.random() < 0.3 else rng.uniform(1, SCENE_S - 3)
+    kinds = corpus.read, corpus.voices, corpus.synthetic, corpus.singing, corpus.laughter
+    clips = kinds[rng.choice(len(kinds), p=[0.44, 0.45, 0.03, 0.04, 0.04])]
+    pause_s = log_uniform(rng, 0.2, 1.5 if is_alone else 3)
+    voice = sources.talk(rng, clips, FRAMES, start_s, pause_s)
+    if rng.random() < (0.35 if is_alone else 0.6):
         response = devices.room(rng, log_uniform(rng, 0.15, 0.7), rng.uniform(-2, 18))
         voice = devices.convolved(voice, response)
     if rng.random() < 0.4:
@@ -56,36 +106,73 @@ def _near_end(rng: Generator, talkers: Sequence[Audio], frames: int) -> Audio:
     return voice
 
 
-def make_call(rng: Generator, talkers: Sequence[Audio]) -> Call:
-    frames = SCENE_S * RATE_HZ
-    kind = rng.choice(["double", "far", "headset", "near"], p=[0.72, 0.14, 0.08, 0.06])
-    is_ideal = rng.random() < 0.1  # no distortion, a sparse room, faint noise
-    level_db = rng.uniform(-44, -14)
-    echo = voice = np.zeros(frames, np.float32)
-    if kind == "near":  # the far end sends only its own noise
-        far = at_level(sources.steady_noise(rng, frames), rng.uniform(-80, -45))
-    else:
-        far = _far_end(rng, talkers, frames)
-    if kind in ("double", "far"):
-        is_troubled = rng.random() < 0.12 and not is_ideal
-        played = far if is_ideal else devices.loudspeaker(rng, far)
-        echo = devices.echo_path(rng, devices.transport(rng, played, is_troubled), is_ideal)
-        if is_troubled:
-            echo = devices.half_cancelled(rng, echo)
-        over_voice_db = np.clip(rng.normal(-1, 8), -25, 18) * (kind == "double")
-        echo = at_level(echo, level_db + over_voice_db)
-    if kind != "far":
-        voice = at_level(_near_end(rng, talkers, frames), level_db)
-    noise_db = level_db - (rng.uniform(40, 60) if is_ideal else rng.uniform(12, 55))
-    noise = sources.steady_noise(rng, frames) * sources.from_db(noise_db)
+def _ducked(rng: Generator, echo: Audio, voice: Audio) -> Audio:
+    """The system lowers the loudspeaker around the voice, after the reference is taken."""
+    is_low = ndimage.maximum_filter1d(abs(voice) > sources.active_rms(voice), RATE_HZ * 3 // 4)
+    is_low = np.roll(is_low, int(rng.uniform(0, 0.6) * RATE_HZ))
+    depth = ndimage.uniform_filter1d(is_low.astype(np.float32), int(log_uniform(rng, 16, 3000)))
+    return echo * (1 - depth * (1 - from_db(rng.uniform(-20, -6))))
+
+
+def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -> Call:
+    level_db, is_alone = rng.uniform(-44, -14), playback.echo is None
+    echo = voice = np.zeros(FRAMES, np.float32)
+    if has_voice:
+        voice = at_level(_near_end(rng, corpus, is_alone), level_db)
+    if playback.echo is not None:
+        over_voice_db = np.clip(rng.normal(0, 8), -25, 22) + 4 * playback.is_ideal
+        echo = at_level(playback.echo, level_db + over_voice_db * has_voice)
+        echo = _ducked(rng, echo, voice) if has_voice and rng.random() < 0.07 else echo
+    noise_db = rng.uniform(40, 60) if playback.is_ideal else rng.uniform(14 + 16 * is_alone, 60)
+    noise = sources.steady_noise(rng, FRAMES) * from_db(level_db - noise_db)
+    if rng.random() < (0.85 if is_alone else 0.2 if playback.is_ideal else 0.4):
+        noise_db = rng.uniform(-3, 24) if is_alone else rng.uniform(3, 35)
+        noise += noises.surroundings(rng, corpus, FRAMES) * from_db(level_db - noise_db)
     mic = echo + voice + noise
-    if rng.random() < 0.2 and not is_ideal:
-        mic += sources.knocks(rng, frames) * sources.from_db(level_db + rng.uniform(-10, 28))
+    if rng.random() < (0.1 if is_alone else 0.25) and not playback.is_ideal:
+        mic += sources.knocks(rng, FRAMES) * from_db(level_db + rng.uniform(-10, 28))
     gain = devices.microphone_gain(rng, mic)
     heard = [mic * gain, voice * gain, noise * gain]
-    if rng.random() < 0.25:
-        corner_hz = rng.uniform(3600, 7800)
+    if rng.random() < (0.7 if playback.is_narrow else 0.04):
+        return Call(RATE_HZ // 2, *(soxr.resample(x, 2, 1) for x in (playback.far, *heard)))
+    if playback.is_narrow or rng.random() < 0.2:
+        corner_hz = 3700 if playback.is_narrow else rng.uniform(3600, 7800)
         heard = [butter(x, 10, corner_hz, "lowpass") for x in heard]
-    if rng.random() < 0.05:
-        return Call(RATE_HZ // 2, *(soxr.resample(x, 2, 1) for x in (far, *heard)))
-    return Call(RATE_HZ, far, *heard)
+    return Call(RATE_HZ, playback.far, *heard)
+
+
+def _full_band_call(rng: Generator, corpus: Corpus) -> Call:
+    """A plainer call at 48 kHz. The sources count in samples, so their times are tripled."""
+    stretch = FULL_RATE_HZ // RATE_HZ
+    frames, level_db = stretch * FRAMES, rng.uniform(-40, -18)
+    far, voice = (
+        at_level(sources.talk(rng, corpus.full_band_voices, frames, at, 2, stretch), level_db)
+        for at in (rng.uniform(0, 3), rng.uniform(0, 20))
+    )
+    far *= rng.random() < 0.7
+    drive = log_uniform(rng, 0.05, 0.8) / from_db(level_db)
+    response = devices.room(rng, stretch * rng.uniform(0.1, 0.5), rng.uniform(0, 15))
+    response = np.pad(response, (int(rng.uniform(0.005, 0.2) * FULL_RATE_HZ), 0))
+    echo = devices.convolved(np.tanh(drive * far) / drive, response) * from_db(rng.normal(-2, 7))
+    noise = at_level(noises.recorded(rng, corpus.full_band_noises, frames), rng.uniform(-45, -3))
+    noise = (noise + sources.white(rng, frames) * from_db(rng.uniform(-65, -30))) * from_db(
+        level_db
+    )
+    return Call(FULL_RATE_HZ, far, echo + voice + noise, voice, noise)
+
+
+def make_calls(rng: Generator, corpus: Corpus) -> Iterator[Call]:
+    """25 calls. An echo is dear to simulate, so each is heard with two near ends."""
+    for _ in range(8):
+        playback = _playback(rng, corpus)
+        yield _call(rng, corpus, playback, has_voice=True)
+        yield _call(rng, corpus, playback, has_voice=rng.random() < 0.65)
+    yield _call(rng, corpus, Playback(_far_end(rng, corpus, rng.random() < 0.3)), True)  # a headset
+    for _ in range(7):  # the far end sends nothing, or only its own noise
+        far = np.zeros(FRAMES, np.float32)
+        if rng.random() < 0.3:
+            far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
+        elif rng.random() < 0.2:  # or a greeting to a headset
+            far[: RATE_HZ * 3 // 2] = _far_end(rng, corpus, True)[: RATE_HZ * 3 // 2]
+        yield _call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)
+    yield _full_band_call(rng, corpus)

@@ -67,19 +67,30 @@ def white(rng: Generator, frames: int) -> Audio:
 
 
 def talk(
-    rng: Generator, talkers: Sequence[Audio], frames: int, start_s: float, pause_s: float
+    rng: Generator,
+    clips: Sequence[Audio],
+    frames: int,
+    start_s: float,
+    pause_s: float,
+    stretch: int = 1,
 ) -> Audio:
-    """One talker in turns of random length. A change of speed makes a new voice of an old one."""
-    clip = talkers[rng.integers(len(talkers))]
+    """Turns of random length, from one long clip or several short ones.
+
+    A change of speed makes a new voice of an old one. `stretch` is the clips' rate over 16 kHz.
+    """
+    clip = np.zeros(0, np.float32)
+    while len(clip) < 9 * RATE_HZ * stretch:
+        clip = np.concatenate([clip, clips[rng.integers(len(clips))]])
+    clip = clip[rng.integers(max(len(clip) - frames, 1)) :][: frames + frames // 4]
     clip = soxr.resample(clip, 100 + int(rng.integers(-18, 25)), 100)
-    if rng.random() < 0.5:  # audiobooks are dull, and slowing them empties the top of the band
+    if rng.random() < 0.3:  # audiobooks are dull, and slowing them empties the top of the band
         hiss = ndimage.uniform_filter1d(np.abs(butter(clip, 4, 4500, "highpass")), 80)
         treble = butter(white(rng, len(clip)), 4, rng.uniform(5000, 7000), "highpass")
         clip = clip + from_db(rng.uniform(-6, 14)) * hiss * treble
     speech = np.zeros(frames, np.float32)
     at = int(start_s * RATE_HZ)
     while at < frames - RATE_HZ // 4:
-        length = min(int(rng.uniform(0.4, 7) * RATE_HZ), len(clip), frames - at)
+        length = min(int(rng.uniform(0.4, 7) * RATE_HZ * stretch), len(clip), frames - at)
         first = rng.integers(len(clip) - length + 1)
         fade = np.minimum(np.minimum(np.arange(length) / 160, np.arange(length)[::-1] / 640), 1)
         speech[at : at + length] = clip[first : first + length] * fade * from_db(rng.normal(0, 2.5))
@@ -92,19 +103,31 @@ def music(rng: Generator, frames: int) -> Audio:
     mix = np.zeros(frames, np.float32)
     beat = int(rng.uniform(0.15, 0.5) * RATE_HZ)
     for _ in range(rng.integers(2, 5)):
-        centre, decay_s = rng.uniform(38, 80), log_uniform(rng, 0.08, 3)
+        centre, decay_s = rng.uniform(32, 84), log_uniform(rng, 0.08, 3)
         beats, vibrato = rng.integers(1, 5), rng.choice([0, 0.004])
         time_s = np.arange(2 * beats * beat) / RATE_HZ
         envelope = np.exp(-time_s / decay_s) * signal.get_window(("tukey", 0.05), len(time_s))
         bent_s = time_s + vibrato / 35 * np.sin(35 * time_s)
-        timbre = rng.uniform(0.2, 1, 24) / np.arange(1, 25) ** rng.uniform(0.5, 2)
+        timbre = rng.uniform(0.2, 1, 24) / np.arange(1, 25) ** log_uniform(rng, 0.5, 5)
         for at in range(0, frames, beats * beat):
             pitch_hz = 440 * 2 ** ((round(centre + rng.normal(0, 4)) - 69) / 12)
-            cycle = fft.irfft(np.r_[0, timbre[: int(RATE_HZ / 2 / pitch_hz)]], 2048) * 1024
+            cycle = fft.irfft(np.r_[0, timbre[: max(int(RATE_HZ / 2 / pitch_hz), 1)]], 2048) * 1024
             note = cycle[(pitch_hz * bent_s * 2048).astype(int) % 2048] * envelope
             mix[at : at + len(note)] += note[: frames - at]
     drum = np.exp(-(np.arange(frames) % beat) / rng.uniform(200, 1500)).astype(np.float32)
-    return mix + drum * coloured(rng, white(rng, frames), 5, -2) * rng.uniform(0, 0.7)
+    return mix + drum * coloured(rng, white(rng, frames), 5, -2) * max(rng.uniform(-0.3, 0.7), 0)
+
+
+def beeps(rng: Generator, frames: int) -> Audio:
+    """Timers, ringback and chimes: a few pure notes that come round again."""
+    period, duty = int(log_uniform(rng, 0.2, 3) * RATE_HZ), rng.uniform(0.3, 1)
+    time_s, taper = np.arange(int(duty * period)) / RATE_HZ, ("tukey", log_uniform(rng, 0.01, 0.3))
+    pitches_hz = [log_uniform(rng, 200, 3000) for _ in range(rng.integers(1, 9))]
+    notes = np.zeros((len(pitches_hz), period), np.float32)
+    for note, pitch_hz in zip(notes, pitches_hz, strict=True):
+        tone = np.sin(2 * np.pi * pitch_hz * time_s)
+        note[: len(tone)] = tone * signal.get_window(taper, len(tone))
+    return np.resize(notes, frames)
 
 
 def steady_noise(rng: Generator, frames: int) -> Audio:

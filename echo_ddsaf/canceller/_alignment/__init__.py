@@ -8,6 +8,7 @@ from echo_ddsaf.canceller._alignment._reference import (
     advance,
     delayed,
     hop_power,
+    is_silent,
     make_reference,
     silence,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "hop_power",
     "inherit",
     "is_muted",
+    "is_silent",
     "locate",
     "make_alignment",
     "make_cursor",

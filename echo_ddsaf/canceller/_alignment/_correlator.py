@@ -128,14 +128,18 @@ def accumulate(c: Correlator, copy: Spectra, decay: float) -> None:
 
 
 @kernel
-def clear(c: Correlator) -> None:
-    """Forget the sums, because the echo has moved."""
+def fade(c: Correlator, decay: float) -> None:
+    """What `accumulate` comes to with a silent source. A decay of zero forgets everything."""
     for channel in range(len(c.cross)):
         for p in range(len(c.source)):
             sums = c.sums[channel, p]
-            sums.energy = sums.chance = sums.ceiling = sums.power_product = sums.power_square = 0
+            sums.energy *= decay * decay
+            sums.chance *= decay * decay
+            sums.ceiling *= decay
+            sums.power_product *= decay
+            sums.power_square *= decay
             for group in range(GROUPS):
-                c.cross[channel, p, group] = 0
+                c.cross[channel, p, group] = decay * c.cross[channel, p, group]
 
 
 @kernel

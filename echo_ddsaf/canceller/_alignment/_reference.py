@@ -6,9 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from echo_ddsaf._kernels import WIDTH, Floats, constant, kernel, load, splat, store, zeros
+from echo_ddsaf._kernels import (
+    WIDTH,
+    Floats,
+    constant,
+    kernel,
+    load,
+    power,
+    splat,
+    store,
+    total,
+    zeros,
+)
 from echo_ddsaf.canceller._alignment._history import History, locate
-from echo_ddsaf.canceller._layout import Layout
+from echo_ddsaf.canceller._layout import SILENT_FAR_POWER, Layout
 
 # The interpolator reads this far ahead, so a shorter delay is rounded to whole samples.
 REACH_SAMPLES = 16
@@ -79,13 +90,23 @@ def advance(r: Reference, history: History, sample: int, frames: int, delay: flo
 
 
 @kernel
-def hop_power(r: Reference) -> float:
-    """The mean power of the current hop, summed over the loudspeakers."""
-    energy = 0.0
+def _mean_power(r: Reference, samples: int) -> float:
+    """Of about this many of the last samples, summed over the loudspeakers."""
+    count, energy = samples // WIDTH * WIDTH, splat(0)
     for speaker in range(len(r.samples)):
-        for n in range(r.span_samples - r.hop_samples, r.span_samples):
-            energy += r.samples[speaker, n] ** 2
-    return energy / r.hop_samples
+        for n in range(r.span_samples - count, r.span_samples, WIDTH):
+            energy += power(load(r.samples, speaker, n))
+    return total(energy) / count
+
+
+@kernel
+def hop_power(r: Reference) -> float:
+    return _mean_power(r, r.hop_samples)
+
+
+@kernel
+def is_silent(r: Reference) -> bool:
+    return _mean_power(r, r.span_samples) < SILENT_FAR_POWER
 
 
 @kernel

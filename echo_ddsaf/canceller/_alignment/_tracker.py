@@ -14,7 +14,7 @@ from echo_ddsaf.canceller._alignment._drift import Drift
 from echo_ddsaf.canceller._alignment._history import REPLAY_HOPS, History
 from echo_ddsaf.canceller._alignment._reference import REACH_SAMPLES
 from echo_ddsaf.canceller._alignment._whitening import STEP_HOPS, Whitening, listen, make_whitening
-from echo_ddsaf.canceller._layout import HOP_MS, Layout
+from echo_ddsaf.canceller._layout import HOP_MS, SILENT_FAR_POWER, Layout
 from echo_ddsaf.canceller._messages import make_filter_changes, make_status
 
 # Taps before the direct path: a subband filter needs them to place an echo between two hops.
@@ -93,6 +93,7 @@ def make_alignment(layout: Layout) -> Alignment:
             candidate=0.0,
             votes=0,
             relearned_hop=0,
+            silent_hops=0,  # of the far end, in a row
             confirmed_hop=0,  # when the echo was last seen while the far end played
         ),
         status=make_status(layout.tail_hops),
@@ -151,7 +152,7 @@ def jump(a: Alignment, samples: float) -> None:
     _slide(a, samples)
     a.changes.moved = True
     a.state.votes = 0
-    _correlator.clear(a.correlator)
+    _correlator.fade(a.correlator, 0.0)
     _drift.restart(a.drift, a.correlator, a.state.peak)
 
 
@@ -326,7 +327,13 @@ def update(a: Alignment, history: History, energies: Record) -> None:
     if hop_count < a.state.confirmed_hop + _COASTING_HOPS:
         _slide(a, a.drift.state.ratio * hop)
     status.muted = _gaps.is_muted(history, status.lead_mic, history.state.samples)
+    is_silent = _gaps.far_power(history, history.state.samples) < SILENT_FAR_POWER
+    a.state.silent_hops = a.state.silent_hops + 1 if is_silent else 0
     _health.take_in(a.health, status, energies[status.lead_mic])
     if hop_count % STEP_HOPS == 0:
         changes.save = _health.judge(a.health, status, hop_count)
-        _correlate(a, history, hop_count)
+        if a.state.silent_hops <= STEP_HOPS * (len(a.correlator.source) + _OPENING_STEPS):
+            _correlate(a, history, hop_count)
+        elif hop_count % _REVIEW_HOPS == 0:  # no partition holds any far end
+            _correlator.fade(a.correlator, _LONG_DECAY ** (_REVIEW_HOPS / STEP_HOPS))
+            _correlator.fade(a.direction.reverse, _LONG_DECAY ** (_REVIEW_HOPS / STEP_HOPS))

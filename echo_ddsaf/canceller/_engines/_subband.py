@@ -113,7 +113,11 @@ def _make_track(layout: Layout) -> Track:
         can_learn=np.ones(layout.mics, np.bool_),
         far_spectrum=Table.zeros(REAL, layout.groups),
         missing_power=zeros(layout.max_tail_hops),
-        state=record(newest=0, hole_hops=0),  # for which a hole is still within the filter
+        state=record(
+            newest=0,
+            hole_hops=0,  # for which a hole is still within the filter
+            silent_hops=0,  # of frames in a row that were empty
+        ),
     )
 
 
@@ -146,16 +150,22 @@ def make_subband(layout: Layout) -> Subband:
 
 
 @kernel
-def hear_far(s: Subband, track: Track, frames: Floats, missing_power: float) -> None:
+def hear_far(
+    s: Subband, track: Track, frames: Floats, missing_power: float, is_silent: bool
+) -> None:
     """Add the aligned far end's next frame: a row for each loudspeaker, less what holes took."""
     state = track.state
     before = state.newest
     newest = state.newest = (before - 1) % s.state.tail_hops
     track.missing_power[newest] = missing_power * s.power_scale
     state.hole_hops = s.state.tail_hops if missing_power else max(state.hole_hops - 1, 0)
+    state.silent_hops = state.silent_hops + 1 if is_silent and not missing_power else 0
     for speaker in range(s.layout.speakers):
-        forward(s.bank.transform, frames[speaker], 0, s.bank.analysis, s.spectrum)
+        if not is_silent:
+            forward(s.bank.transform, frames[speaker], 0, s.bank.analysis, s.spectrum)
         for group in range(s.layout.groups):
+            if is_silent:
+                s.spectrum[group] = 0
             ring, x = track.far[group, speaker], s.spectrum[group]
             ring[newest].whitened = x - s.predictor[group] * ring[before].sample
             ring[newest].sample = x
@@ -300,12 +310,30 @@ def _learn(
             slot = _older(slot, tail_hops)
 
 
+@inline_kernel
+def _follow_noise(band: View, error: Complex) -> None:
+    """R = lam R + (1 - lam) |e|^2."""
+    band.noise_power = power(error) + _NOISE_DECAY * (band.noise_power - power(error))
+
+
+@inline_kernel
+def _pass_by(s: Subband, track: Track, mic: int, group: int) -> None:
+    """What `adapt` comes to with no far end."""
+    band = track.mic[mic, group]
+    s.signals[mic, group] = 0
+    s.signals[mic, group].mic = band.sample
+    _follow_noise(band, band.whitened)
+
+
 @kernel
 def adapt(s: Subband, track: Track) -> None:
     """Filter one sample of every band and learn from it. Leaves the `signals`."""
     for mic in range(s.layout.mics):
         for group in range(s.layout.groups):
             band, signals = track.mic[mic, group], s.signals[mic, group]
+            if track.state.silent_hops > s.state.tail_hops:  # every tap sees zeros
+                _pass_by(s, track, mic, group)
+                continue
             signals.echo, signals.foreground_echo = _estimate(s, track, mic, group)
             signals.missing_echo = (
                 _missing_echo(s, track, mic, group) if track.state.hole_hops else splat(0)
@@ -314,8 +342,7 @@ def adapt(s: Subband, track: Track) -> None:
             signals.mic, signals.misadjustment, signals.far_power = band.sample, misadjustment, 0
             for speaker in range(s.layout.speakers):
                 signals.far_power += power(track.far[group, speaker, track.state.newest].sample)
-            # R = lam R + (1 - lam) |e|^2
-            band.noise_power = power(error) + _NOISE_DECAY * (band.noise_power - power(error))
+            _follow_noise(band, error)
             if not track.can_learn[mic] or total(far_power) < _SILENT_POWER:
                 continue  # nothing to learn, and no reason to forget
             norm = 1 / (misadjustment + band.noise_power + signals.missing_echo + _TINY)
@@ -335,7 +362,7 @@ def resize(s: Subband, tail_hops: int) -> None:
     """Use this many taps from now on. Both tracks must then hear the far end again."""
     before, s.state.tail_hops = s.state.tail_hops, tail_hops
     for track in (s.live, s.past):
-        track.state.newest = 0
+        track.state.newest = track.state.silent_hops = 0
     for mic in range(s.layout.mics):
         for group in range(s.layout.groups):
             for speaker in range(s.layout.speakers):

@@ -37,13 +37,14 @@ from echo_ddsaf._kernels import (
     zeros,
 )
 from echo_ddsaf.canceller._layout import HOP_MS, Layout
+from echo_ddsaf.canceller._suppressor import _likeness, _pitch
 from echo_ddsaf.canceller._suppressor._bands import BANDS, GROUPS, SPEECH_GROUPS, band_edges
 
 # The network was trained at this step, and every decay and count of this folder is per step.
 STEP_MS = 8
 STEP_HOPS = STEP_MS // HOP_MS
 assert STEP_HOPS * HOP_MS == STEP_MS
-BAND_FEATURES = 10
+BAND_FEATURES = 12
 # One group of lanes for the whole signal, then (band groups, BAND_FEATURES, lanes).
 FEATURES = WIDTH + BANDS * BAND_FEATURES
 
@@ -56,6 +57,7 @@ _POWERS = fields(
     error_times_echo=REAL,  # Re((d - y) conj(y))
     foreground_error=REAL,
     missing_echo=REAL,
+    periodicity=REAL,
 )
 _TRACKS = fields(
     far_envelope=REAL,
@@ -90,6 +92,8 @@ class Features(NamedTuple):
     sums: Table  # (mics, groups of bins)
     powers: Table  # (mics, groups of bands)
     tracks: Table  # (mics, groups of bands)
+    likeness: Table  # (mics, groups of bands)
+    pitch: _pitch.Pitch
     levels: Record  # (mics,)
     values: Floats  # (FEATURES,), of the microphone described last
     by_band: Table  # (groups of bands, BAND_FEATURES): that part of `values`
@@ -103,6 +107,8 @@ def make_features(layout: Layout) -> Features:
         sums=Table.zeros(_POWERS, layout.mics, layout.groups),
         powers=Table.zeros(_POWERS, layout.mics, GROUPS),
         tracks=Table.zeros(_TRACKS, layout.mics, GROUPS),
+        likeness=Table.zeros(_likeness.LIKENESS, layout.mics, GROUPS),
+        pitch=_pitch.make_pitch(layout.mics),
         levels=records(layout.mics, mic=0.0, far=0.0),
         values=values,
         by_band=Table.over(values[WIDTH:], REAL, GROUPS, BAND_FEATURES),
@@ -114,6 +120,7 @@ def gather(f: Features, signals: Table, error: Table, is_first: bool) -> None:
     """Add this hop's powers in every bin."""
     mics, groups = signals.shape
     for mic in range(mics):
+        _pitch.remember(f.pitch, mic, error[mic])
         for group in range(groups):
             if is_first:
                 f.sums[mic, group] = 0
@@ -132,6 +139,9 @@ def gather(f: Features, signals: Table, error: Table, is_first: bool) -> None:
 def pool(f: Features, mic: int) -> None:
     """Average the gathered powers into bands."""
     sums, powers = f.sums[mic], f.powers[mic]
+    _pitch.search(f.pitch, mic)
+    for group in range(len(sums)):
+        sums[group].periodicity = STEP_HOPS * _pitch.periodicity(f.pitch, mic, group)
     for band in range(BANDS):
         powers[single(band)] = 0
         for k in range(f.edges[band], f.edges[band + 1]):
@@ -160,7 +170,7 @@ def _follow_coupling(p: View, track: View, can_learn: bool) -> Lanes:
 @kernel
 def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: bool) -> None:
     """Fill `values` from a microphone's pooled powers and the noise floor of each band."""
-    powers, levels = f.powers[mic], f.levels[mic]
+    powers, levels, pitch = f.powers[mic], f.levels[mic], f.pitch.state[mic]
     mic_sum = far_sum = splat(0)
     for group in range(SPEECH_GROUPS):
         mic_sum, far_sum = mic_sum + powers[group].mic, far_sum + powers[group].far
@@ -173,6 +183,9 @@ def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: boo
         surplus, log_error = _follow_coupling(p, track, can_learn), _log(p.error)
         if not status.found and status.hops_without_echo < _SETTLING_HOPS:
             track.coupling = max(math.log2(status.gain + _TINY), -8.0) + _FIRST_COUPLING
+        likeness = _likeness.over_time(
+            f.likeness[mic, group], log_error, _log(track.far_envelope), _log(p.echo)
+        )
         # An error that lines up with the estimate is echo which the filter has mis-sized.
         unguarded_error = larger(p.mic - p.echo - 2 * p.error_times_echo, 0)
         track.error = _MATCH_DECAY * track.error + unguarded_error
@@ -193,6 +206,8 @@ def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: boo
                 / (rough_sqrt(track.error) * rough_sqrt(track.echo) + _FLOOR),
                 # A changed room leaves the foreground filter behind. A voice adds to both errors.
                 (_log(p.foreground_error) - log_error) * (3 * _UNIT),
+                2 * p.periodicity,
+                2 * likeness,
             )
         ):
             f.by_band[group, index] = clip(feature, -_LIMIT, _LIMIT)
@@ -211,6 +226,12 @@ def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: boo
             min(status.hops_without_echo / 250, 3.0),
             1.0 if status.has_echo else -1.0,
             1.0 if status.far_active else -1.0,
+            5 * pitch.strength - 2.5,
+            pitch.period - 0.8,
+            min(10 * pitch.glide, 2.0) - 1,
+            3 * _likeness.over_bands(f.likeness[mic], 0, SPEECH_GROUPS // 2, False),
+            3 * _likeness.over_bands(f.likeness[mic], SPEECH_GROUPS // 2, SPEECH_GROUPS, False),
+            3 * _likeness.over_bands(f.likeness[mic], 0, SPEECH_GROUPS, True),
         )
     ):
         f.values[index] = min(max(value, -_LIMIT), _LIMIT)

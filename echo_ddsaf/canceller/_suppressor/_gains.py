@@ -31,19 +31,37 @@ from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout
 from echo_ddsaf.canceller._suppressor import _features, _noise_floor
 from echo_ddsaf.canceller._suppressor._bands import BANDS, GROUPS
 from echo_ddsaf.canceller._suppressor._features import STEP_HOPS, STEP_MS, Features
-from echo_ddsaf.canceller._suppressor._network import Network, infer, make_network, shipped_weights
+from echo_ddsaf.canceller._suppressor._network import (
+    Network,
+    advance,
+    find_gains,
+    make_network,
+    shipped_weights,
+)
 from echo_ddsaf.canceller._suppressor._noise_floor import NoiseFloor
 
-# Training fears a lost voice most, so an unsure gain comes out high. Its odds are halved.
-_ODDS = 0.5
-# Within a voice the network's gains are broad. A Wiener gain, for a leak of this share of the echo
-# estimate's power, also clears the gaps between the harmonics.
-_LEAK = 0.025
+
+class Rules(NamedTuple):
+    """The fixed rules that follow the network."""
+
+    # Training fears a lost voice most, so an unsure gain comes out high. Its odds are scaled.
+    odds: float
+    # Within a voice the network's gains are broad. A Wiener gain, for a leak of this share of the
+    # echo estimate's power, also clears the gaps between the harmonics.
+    leak: float
+    # The room's noise stays at this share of its amplitude, whether or not there is echo over it.
+    noise_kept: float
+    # Below this probability of speech, every gain falls in proportion.
+    gate: float
+    # The share of the error's amplitude that may be taken. Training sets it to zero.
+    deepest_cut: float = 1.0
+
+
+_ECHO_RULES = Rules(odds=0.5, leak=0.025, noise_kept=0.5, gate=1e-9)
+_DENOISE_RULES = Rules(odds=0.5, leak=0.025, noise_kept=0.0, gate=1e-9)
 # A hole's echo is only estimated, so a band is closed up to this many times the estimate.
 _HOLE_MARGIN = 40.0
 _HOLE_MARGIN_UNDER_VOICE = 4.0
-# The room's noise stays at this share of its amplitude, whether or not there is echo over it.
-_NOISE_KEPT = 0.5
 # A band's mean noise power over the minimum that is tracked.
 _NOISE_BIAS = 2.0
 # Up to this many times the noise floor, the room's own noise is kept. Above, it is synthesised.
@@ -59,6 +77,8 @@ _GAINS = fields(gain=REAL, comfort_noise=REAL)  # the second is an amplitude
 
 class Suppressor(NamedTuple):
     is_on: bool
+    denoises: bool
+    rules: Rules
     features: Features
     noise: NoiseFloor
     network: Network
@@ -68,14 +88,16 @@ class Suppressor(NamedTuple):
     state: Record
 
 
-def make_suppressor(layout: Layout, is_on: bool) -> Suppressor:
+def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
     by_bin = Table.zeros(_GAINS, layout.mics, layout.groups)
     by_bin.write(1, "gain")
     return Suppressor(
         is_on=is_on,
+        denoises=denoise,
+        rules=_DENOISE_RULES if denoise else _ECHO_RULES,
         features=_features.make_features(layout),
         noise=_noise_floor.make_noise_floor(layout.mics),
-        network=make_network(shipped_weights(), layout.mics),
+        network=make_network(shipped_weights(denoise), layout.mics),
         by_band=Table.zeros(_GAINS, GROUPS),
         by_bin=by_bin,
         clean=Table.zeros(COMPLEX, layout.mics, layout.groups),
@@ -84,19 +106,23 @@ def make_suppressor(layout: Layout, is_on: bool) -> Suppressor:
 
 
 @kernel
-def _set_gains(p: Suppressor, mic: int, status: Record) -> None:
+def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Record) -> None:
     """Turn the network's gains into each bin's gain and comfort noise."""
     margin = _HOLE_MARGIN_UNDER_VOICE if status.near_active else _HOLE_MARGIN
+    odds, leak, noise_kept = p.rules.odds, p.rules.leak, p.rules.noise_kept
+    cut = p.rules.deepest_cut * p.state.strength
+    openness = min(speech_probability / p.rules.gate, 1.0)
     for group in range(GROUPS):
         powers, gain = p.features.powers[mic, group], p.network.gains[group]
         error, noise = powers.error, _NOISE_BIAS * p.noise.bands[mic, group].power
-        gain *= _ODDS / (1 - (1 - _ODDS) * gain) * error / (error + _LEAK * powers.echo + _TINY)
+        gain *= openness * odds / (1 - (1 - odds) * gain)
+        gain *= error / (error + leak * powers.echo + _TINY)
         gain *= larger(1 - margin * powers.missing_echo / (error + _TINY), 0)
         gain = splat(0) if status.mutes_new_sound else gain
         quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
-        gain = larger(gain, _NOISE_KEPT * quiet)
-        gain = p.by_band[group].gain = 1 - p.state.strength * (1 - gain)
-        missing = larger(_NOISE_KEPT**2 - gain * gain, 0) * smaller(noise, 16 * error)
+        gain = larger(gain, noise_kept * quiet)
+        gain = p.by_band[group].gain = 1 - cut * (1 - gain)
+        missing = larger(noise_kept**2 - gain * gain, 0) * smaller(noise, 16 * error)
         # Unrelated frames overlap by power, not by amplitude.
         p.by_band[group].comfort_noise = sqrt(HOPS_PER_FRAME * missing)
     for band in range(BANDS):
@@ -111,12 +137,14 @@ def _white_noise(p: Suppressor) -> Lanes:
 
 
 @kernel
-def _follow_need(state: Record, status: Record) -> None:
+def _follow_need(state: Record, status: Record, denoises: bool) -> None:
     is_needed = (status.far_active or status.awaits_reply) and status.has_echo
     state.hold_steps = _HOLD_STEPS if is_needed else max(state.hold_steps - 1, 0)
     state.strength = 1.0 if state.hold_steps else max(state.strength - _FADE, 0.0)
     if status.reference_copies_mic:
         state.hold_steps, state.strength = 0, 0.0
+    if denoises:
+        state.strength = 1.0
 
 
 @kernel
@@ -133,13 +161,14 @@ def suppress(
     mics, groups = error.shape
     _features.gather(p.features, signals, error, (hop_count - 1) % STEP_HOPS == 0)
     if hop_count % STEP_HOPS == 0:
-        _follow_need(p.state, status)
+        _follow_need(p.state, status, p.denoises)
         for mic in range(mics):
             _features.pool(p.features, mic)
             _noise_floor.track(p.noise, mic, p.features.powers[mic], status.converged)
             _features.describe(p.features, mic, p.noise.bands[mic], status, can_learn[mic])
-            infer(p.network, mic, p.features.values, p.features.by_band)
-            _set_gains(p, mic, status)
+            energies[mic].speech_probability = advance(p.network, mic, p.features.values)
+            find_gains(p.network, mic, p.features.by_band)
+            _set_gains(p, mic, energies[mic].speech_probability, status)
     for mic in range(mics):
         energy = splat(0)
         for group in range(groups):

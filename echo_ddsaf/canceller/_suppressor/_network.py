@@ -1,7 +1,10 @@
-"""The suppressor's network: features in, one gain a band out. docs/model-card.md describes it.
+"""The suppressor's network: features in, one gain a band and a speech probability out.
+
+docs/model-card.md describes it.
 
     summary = relu(W features + b)                 all bands up to 8 kHz at once
     h, c    = LSTM(summary, h, c)
+    speech  = sigmoid(s . h + t)
     context = V h + v                              a few numbers for each band
     gain    = sigmoid(context[0] + u . relu(U [band's features, context[1:]] + d))
 
@@ -9,6 +12,7 @@ The last line has the same weights in every band. That is why it also serves abo
 it borrows the mean context of 5.7 to 6.9 kHz: the same hiss, and below any codec's roll-off.
 """
 
+import math
 from collections.abc import Mapping
 from functools import cache
 from importlib import resources
@@ -34,12 +38,14 @@ from echo_ddsaf._kernels import (
     paired,
     single,
     splat,
+    total,
     zeros,
 )
 from echo_ddsaf.canceller._suppressor._bands import GROUPS, SPEECH_BANDS, SPEECH_GROUPS
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 
-WEIGHTS_FILE = "suppressor.npz"
+# By whether noise is removed too. The two networks have one shape.
+WEIGHTS_FILES = {False: "suppressor.npz", True: "denoiser.npz"}
 UNITS = 128
 CONTEXT = 4
 BAND_UNITS = 16
@@ -64,6 +70,8 @@ class Weights(NamedTuple):
     context: Dense  # to (CONTEXT, SPEECH_BANDS)
     band_in: Floats  # (BAND_UNITS, BAND_FEATURES + CONTEXT - 1, then the bias)
     band_out: Floats  # (BAND_UNITS,)
+    speech: Table  # (groups,)
+    speech_bias: float
 
 
 class Network(NamedTuple):
@@ -90,14 +98,21 @@ def arrange(stored: Mapping[str, NDArray[Any]]) -> Weights:
             bias=Table.constant(stored[f"{name}_bias"].reshape(-1, block)),
         )
 
-    band_in, band_out = constant(stored["band_in"]), constant(stored["band_out"])
-    return Weights(dense("summary"), dense("gates"), dense("context"), band_in, band_out)
+    return Weights(
+        summary=dense("summary"),
+        gates=dense("gates"),
+        context=dense("context"),
+        band_in=constant(stored["band_in"]),
+        band_out=constant(stored["band_out"]),
+        speech=Table.constant(stored["speech"]),
+        speech_bias=float(stored["speech_bias"][0]),
+    )
 
 
 @cache
-def shipped_weights() -> Weights:
+def shipped_weights(denoise: bool) -> Weights:
     """Shared by every instance, and never written to."""
-    with (resources.files(__package__) / WEIGHTS_FILE).open("rb") as file:
+    with (resources.files(__package__) / WEIGHTS_FILES[denoise]).open("rb") as file:
         return arrange(np.load(file, allow_pickle=False))
 
 
@@ -162,15 +177,24 @@ def _context(n: Network, index: int, group: int) -> Lanes:
 
 
 @kernel
-def infer(n: Network, mic: int, features: Floats, by_band: Table) -> None:
-    """Advance one microphone's state by one step, and fill `gains`."""
+def advance(n: Network, mic: int, features: Floats) -> float:
+    """Move one microphone's state on by one step, and return the probability of speech."""
     w, summary, h = n.weights, n.recurrent_lanes[mic, 0], n.recurrent_lanes[mic, 1]
     _dense(n, w.summary, features, summary, 0.0)
     _dense(n, w.gates, n.recurrent[mic], n.outputs, -np.inf)
     enter, forget, fresh, leave = n.gates[0], n.gates[1], n.gates[2], n.gates[3]
+    speech = splat(0)
     for i in range(_UNIT_GROUPS):
         c = _sigmoid(forget[i]) * n.cell[mic, i] + _sigmoid(enter[i]) * _tanh(fresh[i])
         n.cell[mic, i], h[i] = c, _sigmoid(leave[i]) * _tanh(c)
+        speech += h[i] * w.speech[i]
+    return 1 / (1 + math.exp(-total(speech) - w.speech_bias))
+
+
+@kernel
+def find_gains(n: Network, mic: int, by_band: Table) -> None:
+    """Fill `gains` from the microphone's present state and each band's own features."""
+    w = n.weights
     _dense(n, w.context, n.recurrent[mic][UNITS:], n.outputs, -np.inf)
     for group in range(GROUPS):
         logit = _context(n, 0, group)

@@ -13,7 +13,7 @@ from tests.support import RATE, far_speech, level_db, near_speech, removed_db, s
 from tools.benchmarks.systems import SYSTEMS
 from tools.training.inference import shipped_gains
 
-WEIGHTS = resources.files("echo_ddsaf.canceller._suppressor") / _network.WEIGHTS_FILE
+WEIGHTS = resources.files("echo_ddsaf.canceller._suppressor") / _network.WEIGHTS_FILES[False]
 
 
 def plain_gains(stored, features):

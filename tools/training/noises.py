@@ -1,0 +1,70 @@
+"""What a training scene's microphone hears besides voices and echo, at about unit level."""
+
+import numpy as np
+import soxr
+from numpy.random import Generator
+
+from tools.training import devices, sources
+from tools.training.corpus import Clips, Corpus
+from tools.training.sources import RATE_HZ, Audio, at_level, coloured, from_db, log_uniform
+
+
+def recorded(rng: Generator, clips: Clips, frames: int) -> Audio:
+    """A looped piece of a recording. Another speed and tone make a new noise of an old one."""
+    clip, speed = clips[rng.integers(len(clips))], log_uniform(rng, 0.65, 1.5)
+    looped = clip.take(rng.integers(len(clip)) + np.arange(int(frames * speed) + 8), mode="wrap")
+    return coloured(rng, soxr.resample(looped, speed, 1, "LQ")[:frames], 4, rng.normal(0, 1.5))
+
+
+def babble(rng: Generator, clips: Clips, frames: int) -> Audio:
+    """So many distant talkers that none can be followed."""
+    crowd = np.zeros(frames, np.float32)
+    for _ in range(rng.integers(8, 30)):
+        talker = np.concatenate([clips[i] for i in rng.integers(len(clips), size=3)])
+        crowd += np.roll(np.resize(talker, frames), rng.integers(frames)) * from_db(
+            rng.normal(0, 2)
+        )
+    crowd = devices.convolved(crowd, devices.room(rng, rng.uniform(0.4, 1), rng.uniform(-12, -2)))
+    return coloured(rng, crowd, 3, rng.normal(-1, 1))
+
+
+def typing(rng: Generator, frames: int) -> Audio:
+    """Runs of a few kinds of click, some of which ring."""
+    noise, age = np.zeros(frames, np.float32), np.arange(RATE_HZ // 8)
+    is_typing = sources.wander(rng, frames, 1.0) > rng.uniform(-1.5, 0.5)
+    for _ in range(4):
+        click = coloured(rng, sources.white(rng, len(age)), 7, rng.uniform(-4, 2))
+        ring = np.sin(age * 2 * np.pi * log_uniform(rng, 100, 6000) / RATE_HZ)
+        click = click / click.std() + ring * rng.choice([0, 0, 2])
+        click *= np.exp(-age / (log_uniform(rng, 0.002, 0.03) * RATE_HZ))
+        for at in rng.integers(frames, size=rng.integers(4, 40)):
+            noise[at : at + len(age)] += (
+                click[: frames - at] * rng.lognormal(0, 0.5) * is_typing[at]
+            )
+    return noise
+
+
+def _one(rng: Generator, corpus: Corpus, frames: int) -> Audio:
+    kind = rng.random()
+    if kind < 0.66:
+        noise = recorded(rng, corpus.noises, frames)
+    elif kind < 0.76:
+        noise = babble(rng, corpus.voices, frames)
+    elif kind < 0.84:
+        noise = typing(rng, frames)
+    else:
+        noise = sources.steady_noise(rng, frames)
+    if rng.random() < 0.15:  # it swings to and fro
+        noise *= np.exp(rng.uniform(0.1, 0.6) * sources.wander(rng, frames, rng.uniform(0.3, 2)))
+    noise = at_level(noise + 1e-9, 0)
+    if rng.random() < 0.15:  # it starts or stops
+        at = rng.integers(frames)
+        noise[slice(at) if rng.random() < 0.7 else slice(at, None)] = 0
+    return noise
+
+
+def surroundings(rng: Generator, corpus: Corpus, frames: int) -> Audio:
+    noise = _one(rng, corpus, frames)
+    if rng.random() < 0.3:
+        noise += _one(rng, corpus, frames) * from_db(rng.uniform(-15, 0))
+    return noise
