@@ -1,67 +1,84 @@
-"""What the network is trained toward: the near-end voice, and nothing else above the floor."""
+"""What a network is trained toward: the near-end voice, and nothing else above a floor."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import max_pool1d, softplus
 
 from echo_ddsaf._kernels import WIDTH
 from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ
 from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, band_edges
-from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
-from tools.training.examples import COSINE, ERROR, FEATURE_STEP, NOISE, VOICE
+from echo_ddsaf.canceller._suppressor._network import INPUTS
+from tools.training.examples import COSINE, ERROR, VOICE
+from tools.training.model import Suppressor
 
+
+class Aim(NamedTuple):
+    """What sets the two networks apart."""
+
+    noise_floor_share: float  # nothing is gained under this share of the room's steady noise
+    lost_voice_weight: float  # taking voice away costs this many times as much as leaving echo in
+    echoless_weight: float  # how much more often a call with no echo is drawn
+
+
+AIMS = {
+    "suppressor": Aim(noise_floor_share=0.1, lost_voice_weight=4.0, echoless_weight=0.5),
+    "denoiser": Aim(noise_floor_share=0.003, lost_voice_weight=3.0, echoless_weight=2.0),
+}
+
+
+class Batch(NamedTuple):
+    """(steps, calls, ...), with the full-band calls first."""
+
+    features: Tensor  # up to 8 kHz
+    top_features: Tensor  # above that, of the full-band calls alone
+    targets: Tensor
+    speech: Tensor
+    noise: Tensor  # (calls, bands)
+    level: Tensor  # (calls, 1)
+
+
+# Neighbouring steps say much the same, so the gains are judged at every second one.
+STRIDE = 2
 # Magnitudes are raised to 0.3, as loudness roughly is.
 POWER_EXPONENT = 0.15
-# Taking voice away costs this many times as much as leaving echo in.
-LOST_VOICE_WEIGHT = 4.0
 # Counts echo that shares a band with the voice, which magnitudes alone do not see.
 PHASE_WEIGHT = 0.15
 # For each decade of power left over the floor in frames with no voice. Even faint echo is heard.
 ECHO_ALONE_WEIGHT = 0.011
 # That term keeps this far from any voice, so that it does not teach clipping a word's edges.
-GUARD_STEPS = 6
+GUARD_STEPS = 6 // STRIDE
 # Frames with no voice count less once their error is above this share of the call's level.
 LOUD_SHARE = 0.1
-LOUD_EXPONENT = 0.3
+LOUD_EXPONENT = 0.2
 # They count more before the delay is found, when the whole echo is in the error, and under 250 Hz,
 # where thumps are loudest and a late syllable costs least.
 SEARCHING_EMPHASIS = 1.3
 THUMP_BANDS = 5
 THUMP_WEIGHT = 1.5
-FOUND = 0  # the feature that is negative during the search
+FOUND, FAR_ACTIVE = 0, 9  # features of the whole signal, which are -1 or 1
 # Words are understood from how each third of an octave rises and falls over about 0.4 s, so the
 # output's envelopes should correlate with the voice's. A pause is 35 dB under the call's level.
-ENVELOPE_WEIGHT = 0.4
-ENVELOPE_STEPS = 48
+ENVELOPE_WEIGHT = 0.45
+ENVELOPE_STEPS = 48 // STRIDE
 ENVELOPE_EDGES_HZ = 134 * 2 ** (np.arange(16) / 3)
 PAUSE_SHARE = 3e-4
-# Nothing is gained under a tenth of the room's noise power, or 55 dB under the call's level.
-NOISE_FLOOR_SHARE = 0.1
+# Nothing is gained 55 dB under the call's level.
 LEVEL_FLOOR_SHARE = 3e-6
-# The band feature that gives the microphone's power back, and its scale.
-MIC_OVER_ERROR = 1
-LOG2_PER_UNIT = 3
+TOP_WEIGHT = 0.05
+# Of the speech output's cross-entropy. A false start interrupts an agent, so it counts double.
+SPEECH_WEIGHT = 0.04
+FALSE_SPEECH_WEIGHT = 2.0
 
 _EDGES = band_edges(BINS_TO_8_KHZ)[: SPEECH_BANDS + 1].astype(np.float32)
 _WIDTHS = torch.from_numpy(np.diff(_EDGES))
+_BAND_WEIGHTS = _WIDTHS**0.3 / (_WIDTHS**0.3).sum()
 _THIRD_OF_BAND = np.digitize((_EDGES[:-1] + _EDGES[1:]) * 4000 / BINS_TO_8_KHZ, ENVELOPE_EDGES_HZ)
 _THIRDS = _WIDTHS[:, None] * torch.from_numpy(
     _THIRD_OF_BAND[:, None] == np.arange(1, len(ENVELOPE_EDGES_HZ))
 )
-
-
-def call_level(call: NDArray[np.void]) -> float:
-    """log2 of the power that a call's loss is measured against: its voice's, else its echo's."""
-    targets = call["targets"][::4].astype(np.float32)
-    own = call["features"][::4, WIDTH:].reshape(len(targets), -1, BAND_FEATURES, WIDTH)
-    removed = own[:, :, MIC_OVER_ERROR].reshape(len(targets), -1) * FEATURE_STEP * LOG2_PER_UNIT
-    voice, mic = (
-        np.sqrt(np.exp2(x).mean(axis=1)) for x in (targets[:, VOICE], targets[:, ERROR] + removed)
-    )
-    voice, mic = ((x * x).sum() / x.sum() for x in (voice, mic))  # pauses hardly count
-    return float(2 * np.log2(voice if voice > 0.01 * mic else mic))
 
 
 def _envelope_mismatch(left: Tensor, voice: Tensor) -> Tensor:
@@ -79,28 +96,56 @@ def _envelope_mismatch(left: Tensor, voice: Tensor) -> Tensor:
     return ((apart * apart).sum(dim=3) / 2 * mask.mean(dim=3) ** 2).mean()
 
 
-def loss(gains: Tensor, features: Tensor, targets: Tensor, level: Tensor) -> Tensor:
-    """`targets` is (steps, calls, 4, bands) and `level` is each call's `call_level`."""
-    with torch.no_grad():
-        error, voice, noise = (
-            (targets[:, :, row] - level[:, None]).exp2() for row in (ERROR, VOICE, NOISE)
-        )
-        floor = NOISE_FLOOR_SHARE * noise + LEVEL_FLOOR_SHARE
-        wanted = ((torch.minimum(voice, error) + floor).log() * POWER_EXPONENT).exp()
-        mismatch = 2 * PHASE_WEIGHT * (1 - targets[:, :, COSINE]) * wanted * voice / (voice + floor)
-        total_floor = floor @ _WIDTHS
-        has_voice = (voice @ _WIDTHS > total_floor).float().T
-        is_echo_alone = 1 - max_pool1d(has_voice, 2 * GUARD_STEPS + 1, 1, GUARD_STEPS).T
-        # A knock far above the voice must not teach the network to fear every first syllable.
-        emphasis = (error.mean(dim=2) / LOUD_SHARE).clamp(min=1) ** -LOUD_EXPONENT
-        emphasis = torch.where(features[..., FOUND] < 0, SEARCHING_EMPHASIS, emphasis)
-        emphasis = torch.where(is_echo_alone > 0, emphasis, 1.0)
-        weight = _WIDTHS**0.3 / (_WIDTHS**0.3).sum()
-    left = gains * gains * error
-    got = ((left + floor).log() * POWER_EXPONENT).exp()
+class _Powers(NamedTuple):
+    error: Tensor
+    voice: Tensor
+    floor: Tensor
+    cosine: Tensor
+
+
+def _powers(batch: Batch, aim: Aim, steps: slice, calls: slice, bands: slice) -> _Powers:
+    targets, level = batch.targets[steps, calls, :, bands].float(), batch.level[calls]
+    error, voice = ((targets[:, :, row] - level).exp2() for row in (ERROR, VOICE))
+    floor = aim.noise_floor_share * (batch.noise[calls, bands] - level).exp2() + LEVEL_FLOOR_SHARE
+    return _Powers(error, voice, floor, targets[:, :, COSINE])
+
+
+def _loudness_errors(left: Tensor, p: _Powers, aim: Aim) -> Tensor:
+    wanted = ((torch.minimum(p.voice, p.error) + p.floor).log() * POWER_EXPONENT).exp()
+    mismatch = 2 * PHASE_WEIGHT * (1 - p.cosine) * wanted * p.voice / (p.voice + p.floor)
+    got = ((left + p.floor).log() * POWER_EXPONENT).exp()
     miss = got - wanted
-    each = miss * miss * torch.where(miss < 0, LOST_VOICE_WEIGHT, 1.0) + mismatch * got
+    return miss * miss * (1 + (aim.lost_voice_weight - 1) * (miss < 0)) + mismatch * got
+
+
+def loss(model: Suppressor, hidden: Tensor, batch: Batch, aim: Aim, phase: int = 0) -> Tensor:
+    """The gains' loss and the speech output's. `phase` says which steps are judged."""
+    steps = slice(phase % STRIDE, None, STRIDE)
+    features, p = (
+        batch.features[steps],
+        _powers(batch, aim, steps, slice(None), slice(SPEECH_BANDS)),
+    )
+    total_floor = p.floor @ _WIDTHS
+    has_voice = (p.voice @ _WIDTHS > total_floor).float().T
+    is_echo_alone = 1 - max_pool1d(has_voice, 2 * GUARD_STEPS + 1, 1, GUARD_STEPS).T
+    # A knock far above the voice must not teach the network to fear every first syllable.
+    emphasis = (p.error.mean(dim=2) / LOUD_SHARE).clamp(min=1) ** -LOUD_EXPONENT
+    is_searching = (features[..., FOUND] < 0) & (features[..., FAR_ACTIVE] > 0)
+    emphasis = torch.where(is_searching, SEARCHING_EMPHASIS, emphasis)
+    emphasis = torch.where(is_echo_alone > 0, emphasis, 1.0)
+
+    left = model.gains(hidden[steps], features[..., WIDTH:INPUTS]).square() * p.error
+    each = _loudness_errors(left, p, aim)
     leak = torch.log10(1 + left @ _WIDTHS / total_floor) * is_echo_alone
-    thumps = (each[..., :THUMP_BANDS] @ weight[:THUMP_BANDS]) * is_echo_alone
-    by_step = (each @ weight + ECHO_ALONE_WEIGHT * leak) * emphasis + THUMP_WEIGHT * thumps
-    return by_step.mean() + ENVELOPE_WEIGHT * _envelope_mismatch(left, voice)
+    thumps = (each[..., :THUMP_BANDS] @ _BAND_WEIGHTS[:THUMP_BANDS]) * is_echo_alone
+    by_step = (each @ _BAND_WEIGHTS + ECHO_ALONE_WEIGHT * leak) * emphasis + THUMP_WEIGHT * thumps
+    of_gains = by_step.mean() + ENVELOPE_WEIGHT * _envelope_mismatch(left, p.voice)
+
+    if full_band := batch.top_features.shape[1]:
+        top = _powers(batch, aim, steps, slice(full_band), slice(SPEECH_BANDS, None))
+        gains = model.gains(hidden[steps, :full_band], batch.top_features[steps], above_8_khz=True)
+        of_gains += TOP_WEIGHT * _loudness_errors(gains.square() * top.error, top, aim).mean()
+
+    weight = (batch.speech > 0) + FALSE_SPEECH_WEIGHT * (batch.speech < 0)
+    of_speech = (weight * softplus(-batch.speech * model.speech(hidden)[..., 0])).mean()
+    return torch.stack([of_gains, SPEECH_WEIGHT * of_speech])

@@ -1,4 +1,4 @@
-"""The suppressor's network in torch, and its export to the shipped form."""
+"""The suppressor's network in torch, and the way to and from its shipped form."""
 
 from pathlib import Path
 
@@ -8,19 +8,19 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from echo_ddsaf._kernels import WIDTH
-from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
-from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, FEATURES
+from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS, SPEECH_GROUPS
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 from echo_ddsaf.canceller._suppressor._network import (
     BAND_UNITS,
     CONTEXT,
     INPUTS,
+    LENDING_BANDS,
     UNITS,
 )
-from tools.training.inference import shipped_gains
+from tools.training.inference import shipped_outputs
 
 State = tuple[Tensor, Tensor]
 
-DROPOUT = 0.1
 EXPORT_TOLERANCE = 1e-4
 
 
@@ -28,8 +28,8 @@ class Suppressor(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.summary = nn.Linear(INPUTS, UNITS)
-        self.dropout = nn.Dropout(DROPOUT)
         self.lstm = nn.LSTM(UNITS, UNITS)
+        self.speech = nn.Linear(UNITS, 1)
         self.context = nn.Linear(UNITS, CONTEXT * SPEECH_BANDS)
         self.band_in = nn.Linear(BAND_FEATURES + CONTEXT - 1, BAND_UNITS)
         self.band_out = nn.Linear(BAND_UNITS, 1, bias=False)
@@ -37,46 +37,94 @@ class Suppressor(nn.Module):
             self.lstm.bias_ih_l0[UNITS : 2 * UNITS] += 1  # start by remembering
 
     def forward(self, features: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """(steps, calls, INPUTS) to gains (steps, calls, SPEECH_BANDS)."""
-        hidden, state = self.lstm(self.dropout(self.summary(features).relu()), state)
+        """(steps, calls, INPUTS) to h, which is (steps, calls, UNITS)."""
+        return self.lstm(self.summary(features).relu(), state)
+
+    def gains(self, hidden: Tensor, features: Tensor, above_8_khz: bool = False) -> Tensor:
+        """(steps, calls, bands), from h and those bands' own features."""
         context = self.context(hidden).view(-1, CONTEXT, SPEECH_BANDS)
-        own = features[..., WIDTH:].reshape(-1, SPEECH_BANDS // WIDTH, BAND_FEATURES, WIDTH)
+        if above_8_khz:
+            context = (
+                context[..., slice(*LENDING_BANDS)].mean(2, keepdim=True).expand(-1, -1, WIDTH)
+            )
+        own = features.reshape(len(context), -1, BAND_FEATURES, WIDTH)
         own = own.permute(2, 0, 1, 3).reshape(BAND_FEATURES, -1)
         told = context[:, 1:].transpose(0, 1).reshape(CONTEXT - 1, -1)
-        inputs = torch.cat([own, told, torch.ones_like(own[:1])])
-        logit = self.band_out.weight @ (self._band_in() @ inputs).relu_()
-        logit = logit.view(-1, SPEECH_BANDS).to(self.summary.weight.dtype) + context[:, 0]
-        return logit.sigmoid().view(*features.shape[:2], -1), state
-
-    def _band_in(self) -> Tensor:
-        return torch.cat([self.band_in.weight, self.band_in.bias[:, None]], dim=1)
+        weight = self.band_in.weight
+        units = torch.addmm(self.band_in.bias[:, None], weight[:, :BAND_FEATURES], own)
+        logit = self.band_out.weight @ units.addmm_(weight[:, BAND_FEATURES:], told).relu_()
+        return (logit.view(len(context), -1) + context[:, 0]).sigmoid().view(*hidden.shape[:2], -1)
 
 
+def load(path: Path) -> Suppressor:
+    """A model from shipped weights. Inputs that those did not have start with no weight."""
+    model, stored = Suppressor(), {k: torch.from_numpy(v) for k, v in np.load(path).items()}
+    summary, gates, context = (
+        stored[name] * stored[f"{name}_scale"][:, None] for name in ("summary", "gates", "context")
+    )
+    known = stored["band_in"].shape[1] - CONTEXT
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.zero_()
+        # Weights with no speech output had as many features of the whole signal as of a band.
+        used = WIDTH if "speech" in stored else known
+        model.summary.weight[:, :used] = summary[:, :used]
+        by_band = model.summary.weight[:, WIDTH:].view(UNITS, SPEECH_GROUPS, BAND_FEATURES, WIDTH)
+        by_band[:, :, :known] = summary[:, WIDTH:].view(UNITS, SPEECH_GROUPS, known, WIDTH)
+        model.lstm.weight_ih_l0[:], model.lstm.weight_hh_l0[:] = gates.split(UNITS, dim=1)
+        model.context.weight[:] = context
+        model.summary.bias[:], model.context.bias[:] = (
+            stored["summary_bias"],
+            stored["context_bias"],
+        )
+        model.lstm.bias_ih_l0[:] = stored["gates_bias"]
+        model.band_in.weight[:, :known] = stored["band_in"][:, :known]
+        model.band_in.weight[:, BAND_FEATURES:] = stored["band_in"][:, known:-1]
+        model.band_in.bias[:], model.band_out.weight[0] = (
+            stored["band_in"][:, -1],
+            stored["band_out"],
+        )
+        model.speech.weight[0] = stored.get("speech", 0)
+        model.speech.bias[:] = stored.get("speech_bias", 0)
+    return model
+
+
+@torch.no_grad()
 def export(model: Suppressor, features: NDArray[np.float32], path: Path) -> float:
     """Round `model` to int16, check the product's inference against it, and write the file.
 
-    Returns the largest difference in gain over `features`, which is (steps, INPUTS).
+    Returns the largest difference in any output over `features`, which is (steps, FEATURES).
     """
-    lstm = model.eval().lstm
+    lstm = model.lstm
     layers = {
         "summary": ([model.summary.weight], model.summary.bias),
         "gates": ([lstm.weight_ih_l0, lstm.weight_hh_l0], lstm.bias_ih_l0 + lstm.bias_hh_l0),
         "context": ([model.context.weight], model.context.bias),
     }
-    with torch.no_grad():
-        tensors = {"band_in": model._band_in(), "band_out": model.band_out.weight[0]}
-        for name, (parts, bias) in layers.items():
-            scale = torch.cat(parts, dim=1).abs().amax(dim=1, keepdim=True) / 32767
-            rounded = [(part / scale).round() for part in parts]
-            for part, steps in zip(parts, rounded, strict=True):
-                part.copy_(steps * scale)
-            tensors[name] = torch.cat(rounded, dim=1).to(torch.int16)
-            tensors |= {f"{name}_scale": scale[:, 0], f"{name}_bias": bias}
-        stored = {name: tensor.detach().numpy() for name, tensor in tensors.items()}
-        expected = model(torch.from_numpy(features)[:, None])[0][:, 0].numpy()
-    gains = shipped_gains(stored, np.pad(features, ((0, 0), (0, FEATURES - INPUTS))))
-    difference = float(np.abs(gains[:, :SPEECH_BANDS] - expected).max())
+    tensors = {
+        "band_in": torch.cat([model.band_in.weight, model.band_in.bias[:, None]], dim=1),
+        "band_out": model.band_out.weight[0],
+        "speech": model.speech.weight[0],
+        "speech_bias": model.speech.bias,
+    }
+    for name, (parts, bias) in layers.items():
+        scale = torch.cat(parts, dim=1).abs().amax(dim=1, keepdim=True) / 32767
+        rounded = [(part / scale).round() for part in parts]
+        for part, steps in zip(parts, rounded, strict=True):
+            part.copy_(steps * scale)
+        tensors[name] = torch.cat(rounded, dim=1).to(torch.int16)
+        tensors |= {f"{name}_scale": scale[:, 0], f"{name}_bias": bias}
+    stored = {name: tensor.detach().numpy() for name, tensor in tensors.items()}
+    given = torch.from_numpy(features)[:, None]
+    hidden, _ = model(given[..., :INPUTS])
+    outputs = (
+        model.gains(hidden, given[..., WIDTH:INPUTS]),
+        model.gains(hidden, given[..., INPUTS:], above_8_khz=True),
+        model.speech(hidden).sigmoid(),
+    )
+    expected = torch.cat(outputs, dim=2).view(-1, BANDS + 1).numpy()
+    difference = float(np.abs(shipped_outputs(stored, features) - expected).max())
     if not difference < EXPORT_TOLERANCE:
-        raise RuntimeError(f"the product's gains differ from torch's by {difference:.2g}")
+        raise RuntimeError(f"the product's outputs differ from torch's by {difference:.2g}")
     np.savez(path, **stored)
     return difference
