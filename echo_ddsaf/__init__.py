@@ -12,7 +12,7 @@ __all__ = ["DuplexCanceller", "EchoCanceller", "EchoError", "Stats"]
 
 
 def __getattr__(name: str) -> object:
-    # Imported on first use, so that `--help` and `devices` do not load numba.
+    # Imported on first use, so that `--help` and `devices` load neither NumPy nor LLVM.
     if name in __all__:
         return getattr(import_module("echo_ddsaf.canceller"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

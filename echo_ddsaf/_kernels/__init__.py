@@ -4,6 +4,7 @@ A stage is a NamedTuple of arrays, tables and records, built in Python. `@kernel
 those in place, and cannot allocate. `bind` turns a kernel into a function that Python can call.
 """
 
+from echo_ddsaf._kernels._code import source_version
 from echo_ddsaf._kernels._definitions import inline_kernel, kernel, kernel_with
 from echo_ddsaf._kernels._lanes import (
     PAIR_SCALE,
@@ -31,7 +32,7 @@ from echo_ddsaf._kernels._lanes import (
     store,
     total,
 )
-from echo_ddsaf._kernels._loading import bind, source_version
+from echo_ddsaf._kernels._loading import bind
 from echo_ddsaf._kernels._stage import Record, record, records, restore, snapshot
 from echo_ddsaf._kernels._tables import (
     COMPLEX,

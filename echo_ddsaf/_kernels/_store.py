@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+# Only a wheel has this folder. `tools/packaging` fills it.
+_BUILT = Path(__file__).with_name("_built")
 # Of each kernel, beside the newest: other processors, versions or settings may share a folder.
 _KEPT_FILES = 8
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -28,9 +30,13 @@ def _checksum(key: str, code: bytes) -> bytes:
     return hashlib.sha256(key.encode() + code).digest()
 
 
+def has_built(name: str) -> bool:
+    return any(_BUILT.glob(f"{name}-*.code"))
+
+
 def read(name: str, key: str) -> bytes | None:
     """The code stored under this key, if a whole copy of it exists."""
-    for folder in _cache_folders():
+    for folder in (_BUILT, *_cache_folders()):
         with suppress(OSError):
             content = (folder / f"{name}-{key}.code").read_bytes()
             checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]

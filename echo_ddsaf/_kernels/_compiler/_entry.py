@@ -1,5 +1,6 @@
 """Wraps a kernel as a CPython function, and emits it as an object that runs without numba."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +18,7 @@ from echo_ddsaf._kernels._compiler._calls import LinkOnlyLibrary, compiled, decl
 from echo_ddsaf._kernels._compiler._stages import array_at
 from echo_ddsaf._kernels._compiler._types import WORD, StageType
 from echo_ddsaf._kernels._signature import PYTHON_FUNCTIONS, SYMBOL, Signature
+from echo_ddsaf._kernels._targets import Target
 
 _POINTER = cgutils.voidptr_t
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
@@ -48,9 +50,9 @@ def _unboxed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 @contextmanager
-def _denormals_flushed(builder: Any) -> Iterator[None]:
+def _denormals_flushed(builder: Any, target: Target) -> Iterator[None]:
     """Decaying state reaches denormals in silence. x86 is slow on those, and ARM is not."""
-    if not builder.module.triple.startswith("x86"):
+    if target.architecture != "x86_64":
         yield
         return
     mode = cgutils.alloca_once(builder, ir.IntType(32))
@@ -66,10 +68,9 @@ def _denormals_flushed(builder: Any) -> Iterator[None]:
     set_mode(callers)
 
 
-def _wrapper(kernel: Any, has_stage: bool) -> Any:
+def _wrapper(module: Any, kernel: Any, has_stage: bool, target: Target) -> Any:
     """PyObject *entry(PyObject *stage, PyObject **arguments, Py_ssize_t count)"""
     context, kinds, result = kernel.target_context, kernel.signature.args, kernel.fndesc.restype
-    module = kernel.library.create_ir_module(SYMBOL)
     prototype = ir.FunctionType(_POINTER, [_POINTER, _POINTER.as_pointer(), WORD])
     entry = ir.Function(module, prototype, SYMBOL)
     builder = ir.IRBuilder(entry.append_basic_block())
@@ -79,7 +80,7 @@ def _wrapper(kernel: Any, has_stage: bool) -> Any:
     values = [_unboxed(context, builder, *pair) for pair in zip(kinds, objects, strict=True)]
 
     thread = _call(builder, "PyEval_SaveThread", _POINTER)
-    with _denormals_flushed(builder):
+    with _denormals_flushed(builder, target):
         callee = context.declare_function(module, kernel.fndesc)
         callee.attributes.add("noinline")  # so that no arithmetic moves past the change of mode
         status, value = context.call_conv.call_function(builder, callee, result, kinds, values)
@@ -95,32 +96,59 @@ def _wrapper(kernel: Any, has_stage: bool) -> Any:
     return module
 
 
-def _optimised(kernel: Any, has_stage: bool) -> Any:
-    library = LinkOnlyLibrary(kernel.library.codegen, SYMBOL)
-    library.add_ir_module(_wrapper(kernel, has_stage))
+def _machine(target: Target) -> Any:
+    """With the options that numba gives to code that will be loaded at any address."""
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    relocation = {"x86_64": "static", "powerpc64le": "pic"}.get(target.architecture, "default")
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        target.cpu, target.features, opt=3, reloc=relocation, jit=True
+    )
+
+
+def _optimised(kernel: Any, has_stage: bool, target: Target, machine: Any) -> Any:
+    """numba's work suits any 64-bit target up to here, so it is done once for all of them."""
+    generator = copy.copy(kernel.library.codegen)
+    library = LinkOnlyLibrary(generator, SYMBOL)
+    library.add_ir_module(_wrapper(library.create_ir_module(SYMBOL), kernel, has_stage, target))
     library.add_linking_library(kernel.library)
     library.finalize()
     module = library._final_module
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.is_declaration and symbol.name != SYMBOL:
             symbol.linkage = llvm.Linkage.internal
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    generator._tm = machine
     codegen.JITCodeLibrary._optimize_final_module(library)
     return library._final_module
 
 
-def machine_code(function: Callable[..., Any], signature: Signature, *, text: bool = False) -> Any:
-    """An object file whose `SYMBOL` is the kernel as `bind` describes it, or its assembly."""
+@contextmanager
+def _ready_to_emit(
+    function: Callable[..., Any], signature: Signature, target: Target
+) -> Iterator[tuple[Any, Any]]:
     kinds = [] if signature.stage is None else [StageType(signature.stage)]
     for parameter in signature.parameters:
         number = numba.from_dtype(np.dtype(parameter))
         kinds.append(types.int64 if parameter is int else types.Array(number, 1, "C"))
     with global_compiler_lock:
         declare_kernels()
-        kernel = compiled(function, tuple(kinds))
-        module = _optimised(kernel, signature.stage is not None)
+        kernel, machine = compiled(function, tuple(kinds)), _machine(target)
+        module = _optimised(kernel, signature.stage is not None, target, machine)
         needed = {s.name for s in (*module.functions, *module.global_variables) if s.is_declaration}
         foreign = {name for name in needed if not name.startswith("llvm.")}
         if foreign := foreign - _C_FUNCTIONS - set(PYTHON_FUNCTIONS):
             raise RuntimeError(f"{function.__name__} needs {sorted(foreign)}, which may be missing")
-        machine = kernel.library.codegen._tm
-        return machine.emit_assembly(module) if text else machine.emit_object(module)
+        yield machine, module
+
+
+def machine_code(function: Callable[..., Any], signature: Signature, target: Target) -> bytes:
+    """An object file whose `SYMBOL` is the kernel as `bind` describes it."""
+    with _ready_to_emit(function, signature, target) as (machine, module):
+        return bytes(machine.emit_object(module))
+
+
+def assembly(function: Callable[..., Any], signature: Signature, target: Target) -> str:
+    """The same code as text."""
+    with _ready_to_emit(function, signature, target) as (machine, module):
+        return str(machine.emit_assembly(module))

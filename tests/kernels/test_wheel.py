@@ -1,0 +1,144 @@
+"""A real wheel, built from the sdist: it starts without compiling, and never runs stale code."""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from zipfile import ZipFile
+
+import numpy as np
+import pytest
+
+from echo_ddsaf._kernels._targets import built_targets, host_target
+from echo_ddsaf.simulation import make_scene, sparse_room
+from tests.support import RATE, far_speech, near_speech, removed_db
+
+ROOT = Path(__file__).parents[2]
+# A wheel to test instead of building one. `.ci/lowest` gives one that a newer LLVM compiled.
+GIVEN_WHEEL = os.environ.get("ECHO_DDSAF_TEST_WHEEL")
+pytestmark = [
+    pytest.mark.xdist_group("wheel"),
+    pytest.mark.skipif(
+        host_target() not in built_targets(host_target().triple),
+        reason="a wheel has no code for this processor",
+    ),
+]
+
+FIRST_BLOCK = """
+import sys, numpy as np, echo_ddsaf
+echo_ddsaf.EchoCanceller().process(mic=np.zeros(160), far=np.zeros(160))
+print(*{"numba", "scipy", "matplotlib"} & set(sys.modules))
+"""
+OTHER_SETTINGS = """
+import numpy as np
+from echo_ddsaf import DuplexCanceller, EchoCanceller
+for engine in ("subband", "fullband", "paper"):
+    aec = EchoCanceller(
+        44_100.0, engine=engine, suppress=False, tail_ms=300, max_delay_ms=0, lookahead_ms=12.5
+    )
+    aec.process(mic=np.zeros((9, 8), np.int16), far=np.zeros((9, 2)))
+DuplexCanceller(8000).capture(bytes(320))
+"""
+EVERY_ENTRY_POINT = """
+import numpy as np
+from echo_ddsaf import EchoCanceller
+from echo_ddsaf.filters import DDSAF
+mic, far = np.load("pair.npy")
+engines = "subband", "fullband", "paper"
+outputs = [EchoCanceller(engine=engine).process(mic=mic, far=far) for engine in engines]
+np.save("outputs.npy", [*outputs, DDSAF(64, 0.01, 1e-6).process(far, mic)])
+"""
+ONE_STEP = """
+from echo_ddsaf.filters import LMS
+lms = LMS(taps=1, mu=0.25)
+lms.process([1.0], [1.0])
+print(lms.weights[0])
+"""
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    if GIVEN_WHEEL:
+        return Path(GIVEN_WHEEL)
+    folder = tmp_path_factory.mktemp("dist")
+    # None of these may reach the wheel.
+    settings = {"ECHO_DDSAF_CHECK_BOUNDS": "1", "NUMBA_CPU_FEATURES": "-fma"}
+    command = [sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT]
+    subprocess.run(command, env=os.environ | settings, check=True)
+    (file,) = folder.glob("*.whl")
+    return file
+
+
+@pytest.fixture(scope="module")
+def installed(wheel, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    with ZipFile(wheel) as archive:
+        archive.extractall(folder)
+    return folder
+
+
+def python(site, folder, *arguments, **variables):
+    usual = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "ECHO_DDSAF_"))}
+    variables |= {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(folder / "cache")}
+    command = [sys.executable, *arguments]
+    result = subprocess.run(
+        command, cwd=folder, env=usual | variables, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_the_tag_names_this_platform_and_any_python(wheel, installed):
+    tag = wheel.stem.split("-", 2)[2]
+    assert tag.startswith("py3-none-")
+    assert tag.endswith(platform.machine().lower())
+    (description,) = installed.glob("*.dist-info/WHEEL")
+    assert f"Root-Is-Purelib: false\nTag: {tag}\n" in description.read_text()
+
+
+def test_a_first_block_imports_no_compiler_and_no_large_library(installed, tmp_path):
+    result = python(installed, tmp_path, "-c", FIRST_BLOCK)
+    assert (result.stdout.strip(), result.stderr) == ("", "")
+
+
+def test_no_setting_compiles(installed, tmp_path):
+    assert python(installed, tmp_path, "-c", OTHER_SETTINGS).stderr == ""
+
+
+def test_demo_and_cancel_do_not_compile(installed, tmp_path):
+    cancel = "cancel --far demo-output/demo-far.wav --mic demo-output/demo-before.wav -o clean.wav"
+    for command in ("demo", cancel):
+        result = python(installed, tmp_path, "-m", "echo_ddsaf", *command.split())
+        assert "Compiling" not in result.stderr
+
+
+def test_built_and_freshly_compiled_code_agree(installed, tmp_path, monkeypatch):
+    scene = make_scene(far_speech(2), sparse_room(RATE, delay_ms=30), RATE)
+    np.save(tmp_path / "pair.npy", [scene.mic + 0.1 * near_speech(2), scene.far])
+    monkeypatch.chdir(tmp_path)
+    exec(EVERY_ENTRY_POINT, {})
+    fresh = np.load("outputs.npy")
+
+    def built(**variables):
+        assert python(installed, tmp_path, "-c", EVERY_ENTRY_POINT, **variables).stderr == ""
+        return np.load("outputs.npy")
+
+    if not GIVEN_WHEEL:
+        assert np.array_equal(built(), fresh)
+    # Another LLVM may round differently, and so does SSE, which has no fused multiply-add.
+    targets = built_targets(host_target().triple)
+    for target in targets[: targets.index(host_target()) + 1]:
+        for expected, found in zip(fresh, built(NUMBA_CPU_NAME=target.cpu), strict=True):
+            assert removed_db(expected, found - expected) > 80
+
+
+def test_an_edited_source_refuses_the_built_code(installed, tmp_path):
+    site = shutil.copytree(installed, tmp_path / "site")
+    source = site / "echo_ddsaf" / "filters" / "_kernels.py"
+    source.write_text(source.read_text().replace("+ mu * gradient", "+ 2 * mu * gradient"))
+    result = python(site, tmp_path, "-c", ONE_STEP)
+    assert float(result.stdout) == 0.5
+    (line,) = result.stderr.splitlines()
+    assert "built code does not fit" in line

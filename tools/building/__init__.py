@@ -1,0 +1,1 @@
+"""What puts machine code into a wheel. docs/installing.md describes it."""
