@@ -39,6 +39,7 @@ for engine in ("subband", "fullband", "paper"):
         44_100.0, engine=engine, suppress=False, tail_ms=300, max_delay_ms=0, lookahead_ms=12.5
     )
     aec.process(mic=np.zeros((9, 8), np.int16), far=np.zeros((9, 2)))
+EchoCanceller(48_000, denoise=True)
 DuplexCanceller(8000).capture(bytes(320))
 """
 EVERY_ENTRY_POINT = """
