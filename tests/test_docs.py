@@ -21,7 +21,8 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for example in examples(page):
-        exec(compile(example, page.name, "exec"), names)
+        if "echo_ddsaf.integrations" not in example:  # tests/integrations runs those in a call
+            exec(compile(example, page.name, "exec"), names)
 
 
 def test_the_cancellers_docstring_example_holds():
