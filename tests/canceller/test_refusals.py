@@ -20,6 +20,11 @@ BLOCK = np.zeros(160, np.float32)
         ("tail_ms", 1e9),
         ("max_delay_ms", -1),
         ("max_delay_ms", float("inf")),
+        ("lookahead_ms", -1),
+        ("lookahead_ms", 501),
+        ("lookahead_ms", float("nan")),
+        ("lookahead_ms", None),
+        ("lookahead_ms", True),
     ],
 )
 def test_a_bad_setting_is_named(name, value):

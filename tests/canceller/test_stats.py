@@ -6,6 +6,7 @@ import pytest
 
 from echo_ddsaf import EchoCanceller
 from echo_ddsaf.simulation import make_scene, sparse_room
+from tests.canceller.streams import cancel
 from tests.support import RATE, far_speech, level_db, near_speech, removed_db, span
 
 BLOCK = RATE // 10
@@ -37,17 +38,18 @@ def test_the_near_end_is_told_from_the_echo(settings):
     _, stats = timeline(scene.mic, scene.far, **settings)
     active = np.array([s.near_end_active for s in stats])
     voice_db = np.array([level_db(block) for block in scene.near.reshape(-1, BLOCK)])
-    assert active[voice_db > voice_db.max() - 15].mean() > 0.9
-    assert np.concatenate([active[:70], active[125:]]).mean() < 0.03
+    assert active[voice_db > voice_db.max() - 15].mean() > 0.97
+    assert np.concatenate([active[:70], active[125:]]).mean() < 0.01
     # Double talk is not a loss of echo removal.
-    assert all(s.converged and s.erle_db > 20 for s in stats[60:])
+    assert all(s.converged for s in stats[60:])
+    assert min(s.erle_db for s in stats[60:]) > 23
 
 
 @pytest.mark.parametrize("far_gain", [0, 1])
 def test_with_no_echo_there_is_a_voice_and_no_convergence(far_gain):
     scene = make_scene(far_gain * far_speech(8), [0.0], RATE, near=near_speech(8))
     _, stats = timeline(scene.mic, scene.far)
-    assert np.mean([s.near_end_active for s in stats[30:]]) > 0.7
+    assert np.mean([s.near_end_active for s in stats[30:]]) > 0.9
     assert not any(s.converged for s in stats)
     assert abs(stats[-1].erle_db) < 1
 
@@ -61,6 +63,15 @@ def test_convergence_is_reached_lost_with_the_room_and_regained(suppress):
     assert all(converged[20:60])
     assert not all(converged[60:80])
     assert all(converged[100:])
+
+
+def test_the_flag_falls_soon_after_the_voice_and_ignores_steady_noise():
+    noise = 3e-3 * np.random.default_rng(0).standard_normal(5 * RATE)
+    noise[span(2, 3)] += near_speech(1.5)[span(0.5)]
+    run = cancel(noise, 0 * noise)
+    assert not any(run.seen("near_end_active", 0, 2))
+    assert any(run.seen("near_end_active", 2, 2.2))
+    assert not any(run.seen("near_end_active", 3.4))
 
 
 def test_stats_can_be_read_while_another_thread_works():

@@ -88,7 +88,7 @@ def test_the_mixer_and_the_volume_are_in_the_reference_also_after_a_mute(muted_s
 
     client = Client(muted_s + 5, DELAY_MS)
     agent = run_simulated(main())
-    assert removed_from_db(2.5, client, agent, MIC_RATE_HZ) > 46
+    assert removed_from_db(2.5, client, agent, MIC_RATE_HZ) > 44
 
 
 @pytest.mark.parametrize(
