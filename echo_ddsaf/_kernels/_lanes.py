@@ -25,8 +25,7 @@ Floats: TypeAlias = NDArray[np.float32]
 MANTISSA_SCALE = 2.0**23
 EXPONENT_BIAS = 127.0
 ROUGH_SQRT_BIAS = 0x1FBB4F2E
-# Two int16 in each lane unpack faster than a row of int16 widens. Both come out times this.
-PAIR_SCALE = 1 << 16
+HALF_OF_LAST_BIT = 0x8000  # that a bfloat16 keeps
 
 
 def padded(count: int) -> int:
@@ -110,10 +109,36 @@ def rough_log2(a: Lanes) -> Lanes:
     return a.view(np.int32) / MANTISSA_SCALE - EXPONENT_BIAS
 
 
-def low_half(a: Lanes) -> Lanes:
-    """The first of the two int16 that `paired` put in each lane."""
-    return (a.view(np.int32) << 16).astype(np.float32)
+def _add_products(sums: Lanes, weights: NDArray[np.int8], pair: int) -> Lanes:
+    inputs = np.array([pair], np.int32).view(np.int16).astype(np.int32)
+    return (sums.view(np.int32) + weights.reshape(WIDTH, 2) @ inputs).view(np.float32)
 
 
-def high_half(a: Lanes) -> Lanes:
-    return (a.view(np.int32) & -PAIR_SCALE).astype(np.float32)
+def add_first_products(sums: Lanes, weights: Lanes, pair: int) -> Lanes:
+    """Integer arithmetic for a network's layer, on lanes that only carry the bits.
+
+    `weights` holds 64 int8, and `pair` two int16. Each lane of `sums` is an int32, and gains the
+    dot product of `pair` with its own two weights among the first 32.
+    """
+    return _add_products(sums, weights.view(np.int8)[: 2 * WIDTH], pair)
+
+
+def add_second_products(sums: Lanes, weights: Lanes, pair: int) -> Lanes:
+    """The same with the last 32 weights."""
+    return _add_products(sums, weights.view(np.int8)[2 * WIDTH :], pair)
+
+
+def from_integers(sums: Lanes) -> Lanes:
+    """The values of lanes that carry int32."""
+    return sums.view(np.int32).astype(np.float32)
+
+
+def pack(z: Complex) -> Lanes:
+    """Complex lanes in half the room: each part rounded to 8 significant bits, as a bfloat16."""
+    real, imag = (np.float32(part).view(np.uint32) + HALF_OF_LAST_BIT for part in (z.real, z.imag))
+    return (real >> 16 << 16 | imag >> 16).view(np.float32)
+
+
+def unpack(bits: Lanes) -> Complex:
+    parts = bits.view(np.uint32) >> 16 << 16, bits.view(np.uint32) << 16
+    return complex_lanes(*(part.view(np.float32) for part in parts))

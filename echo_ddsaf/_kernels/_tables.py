@@ -10,6 +10,7 @@ is the only place that turns these indices into addresses.
 """
 
 import math
+import mmap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -26,6 +27,7 @@ Fields: TypeAlias = tuple[tuple[str, int], ...]
 Element: TypeAlias = int | Fields
 
 _CACHE_LINE_BYTES = 64
+_OWN_PAGES_BYTES = 60_000
 
 
 def fields(**kinds: int) -> Fields:
@@ -47,14 +49,15 @@ def single(k: int) -> Any:
     return divmod(k, WIDTH)
 
 
-def add_scaled(target: View, source: View, scale: float) -> None:
-    """In a kernel: add `scale` times every field of one lane to the same field of another."""
-    raise NotImplementedError("only a compiled kernel has views")
-
-
 def zeros(*shape: int) -> Floats:
-    """A float32 array that starts on a cache line, so that no lanes straddle two."""
+    """A float32 array that starts on a cache line, so that no lanes straddle two.
+
+    A large one gets pages of its own, which take up no memory until they are written to.
+    """
     size = math.prod(shape)
+    if 4 * size >= _OWN_PAGES_BYTES:
+        pages = mmap.mmap(-1, 4 * size, access=mmap.ACCESS_COPY)  # private, also after a fork
+        return np.ndarray(shape, np.float32, pages)
     memory = np.zeros(size + WIDTH, np.float32)
     start = -memory.ctypes.data % _CACHE_LINE_BYTES // memory.itemsize
     return memory[start : start + size].reshape(shape)
@@ -73,12 +76,12 @@ def constant(values: NDArray[Any]) -> Floats:
     return array
 
 
-def paired(low: NDArray[np.int16], high: NDArray[np.int16]) -> Floats:
-    """Bits for `low_half` and `high_half` to unpack. They mean nothing as floats."""
-    pairs = zeros(*low.shape)
-    pairs.view(np.int32)[...] = high.astype(np.int32) << 16 | low.astype(np.uint16)
-    pairs.flags.writeable = False
-    return pairs
+def as_bits(values: NDArray[np.int8]) -> Floats:
+    """A flat `constant` that carries these bytes. They mean nothing as floats."""
+    bits = zeros(values.size // 4)
+    bits.view(np.int8)[...] = values.ravel()
+    bits.flags.writeable = False
+    return bits
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,7 @@ class EchoCanceller:
         only engine with a suppressor. True with another engine gives a warning.
     tail_ms
         How much of the room's response the filter models, from 16 to 1000 ms. By default
-        "subband" follows the room, from 160 to 520 ms, and the others use 112 ms.
+        "subband" follows the room, from 160 to 512 ms, and the others use 112 ms.
     max_delay_ms
         The longest delay from far end to microphone to search for, up to 5000 ms.
     lookahead_ms

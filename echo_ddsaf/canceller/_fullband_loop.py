@@ -40,7 +40,9 @@ def make_stream(layout: Layout, is_paper: bool) -> FullbandStream:
 @kernel
 def _mic_index(history: History, sample: int) -> int:
     """Where a sample lies in the ring, with room before it for the predictor."""
-    return alignment.locate(history, sample - fullband.PREDICTOR_ORDER) + fullband.PREDICTOR_ORDER
+    return (
+        alignment.locate_mic(history, sample - fullband.PREDICTOR_ORDER) + fullband.PREDICTOR_ORDER
+    )
 
 
 @kernel

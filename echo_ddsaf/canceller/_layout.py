@@ -18,8 +18,9 @@ MAX_SAMPLE = 65536.0
 SILENT_FAR_POWER = 1e-12
 # 160 ms covers a small room. The other engines' cost grows with the square of the rate too.
 DEFAULT_TAIL_MS = {"subband": 160.0, "fullband": 112.0, "paper": 112.0}
-# Unless a tail is given, the subband filter grows to this in a reverberant room.
-LONGEST_AUTOMATIC_TAIL_MS = 520.0
+# Unless a tail is given, the subband filter grows to this in a reverberant room. Each group of
+# bands then starts on a memory page, and the pages of unused taps are never touched.
+LONGEST_AUTOMATIC_TAIL_MS = 512.0
 
 
 class Layout(NamedTuple):

@@ -36,6 +36,7 @@ def make_status(tail_hops: int) -> Record:
         muted=False,
         awaits_reply=False,  # the far end has begun again, and its delay may have changed
         holds_learning=False,  # meanwhile, unless the microphone has long held something else
+        rests_on_tone=False,  # the far end is a tone that the filter fits, which teaches nothing
         mutes_new_sound=False,  # and whatever begins is most likely its echo
         reference_late_samples=0.0,  # by how much it trails its own echo
         reference_copies_mic=False,  # it holds the user's voice, and no echo has been found

@@ -68,12 +68,12 @@ def _hear_far(
 
 @kernel
 def _hear_mic(stream: SubbandStream, track: subband.Track, end: int) -> None:
-    history, layout = stream.history, stream.engine.layout
-    start = alignment.locate(history, end - layout.frame_samples)
+    history, layout, status = stream.history, stream.engine.layout, stream.alignment.status
+    start = alignment.locate_mic(history, end - layout.frame_samples)
     subband.hear_mic(stream.engine, track, history.mic, start)
     for mic in range(layout.mics):
         is_muted = alignment.is_muted(history, mic, end)
-        track.can_learn[mic] = not (is_muted or stream.alignment.status.holds_learning)
+        track.can_learn[mic] = not (is_muted or status.holds_learning or status.rests_on_tone)
 
 
 @kernel
@@ -98,7 +98,7 @@ def _look_for_reply(stream: SubbandStream, end: int) -> None:
         subband.silence(s, s.past)
     if a.status.awaits_reply:
         _hear_far(stream, stream.past, s.past, end, search.state.earliest)
-        subband.predict(s, s.past, reply.newest_prediction(search))
+        subband.predict(s, s.past, search.newest)
         reply.search(search, a, s.signals, stream.subtraction.error)
 
 

@@ -26,7 +26,7 @@ class _Alone(NamedTuple):
 
 def _step(alone: _Alone, outputs: Floats) -> None:
     outputs[BANDS] = advance(alone.network, 0, alone.features)
-    find_gains(alone.network, 0, alone.by_band)
+    find_gains(alone.network, 0, alone.by_band, GROUPS)
     for group in range(GROUPS):
         store(outputs, group * WIDTH, alone.network.gains[group])
 

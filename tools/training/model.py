@@ -21,7 +21,8 @@ from tools.training.inference import shipped_outputs
 
 State = tuple[Tensor, Tensor]
 
-EXPORT_TOLERANCE = 1e-4
+# The product also rounds each layer's inputs, to a thousandth.
+EXPORT_TOLERANCE = 0.02
 
 
 class Suppressor(nn.Module):
@@ -91,7 +92,7 @@ def load(path: Path) -> Suppressor:
 
 @torch.no_grad()
 def export(model: Suppressor, features: NDArray[np.float32], path: Path) -> float:
-    """Round `model` to int16, check the product's inference against it, and write the file.
+    """Round `model` to int8, check the product's inference against it, and write the file.
 
     Returns the largest difference in any output over `features`, which is (steps, FEATURES).
     """
@@ -108,11 +109,11 @@ def export(model: Suppressor, features: NDArray[np.float32], path: Path) -> floa
         "speech_bias": model.speech.bias,
     }
     for name, (parts, bias) in layers.items():
-        scale = torch.cat(parts, dim=1).abs().amax(dim=1, keepdim=True) / 32767
+        scale = torch.cat(parts, dim=1).abs().amax(dim=1, keepdim=True) / 127
         rounded = [(part / scale).round() for part in parts]
         for part, steps in zip(parts, rounded, strict=True):
             part.copy_(steps * scale)
-        tensors[name] = torch.cat(rounded, dim=1).to(torch.int16)
+        tensors[name] = torch.cat(rounded, dim=1).to(torch.int8)
         tensors |= {f"{name}_scale": scale[:, 0], f"{name}_bias": bias}
     stored = {name: tensor.detach().numpy() for name, tensor in tensors.items()}
     given = torch.from_numpy(features)[:, None]

@@ -28,6 +28,7 @@ Emit = Callable[..., Parts]
 
 # Allows fused multiply-add, and nothing that reorders a sum.
 _FLAGS = ("contract",)
+_HIGH_HALF = INTEGERS(-1 << 16)
 _LANE_ZERO = ir.IntType(32)(0)
 
 
@@ -177,15 +178,51 @@ def _rough_log2(builder: Any, a: Any) -> Any:
     return builder.fsub(scaled, FLOATS(_lanes.EXPONENT_BIAS))
 
 
-@_of_real_lanes(_lanes.low_half)
-def _low_half(builder: Any, a: Any) -> Any:
-    return builder.sitofp(builder.shl(builder.bitcast(a, INTEGERS), INTEGERS(16)), FLOATS)
+@_of_real_lanes(_lanes.from_integers)
+def _from_integers(builder: Any, a: Any) -> Any:
+    return builder.sitofp(builder.bitcast(a, INTEGERS), FLOATS)
 
 
-@_of_real_lanes(_lanes.high_half)
-def _high_half(builder: Any, a: Any) -> Any:
-    bits = builder.and_(builder.bitcast(a, INTEGERS), INTEGERS(-_lanes.PAIR_SCALE))
-    return builder.sitofp(bits, FLOATS)
+def _add_products(first_byte: int) -> Callable[..., Any]:
+    """Written in the shape that LLVM turns into pmaddwd on x86 and smlal on ARM."""
+
+    def vector(bits: int, count: int = 2 * WIDTH) -> Any:
+        return ir.VectorType(ir.IntType(bits), count)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def picked(source: Any, places: range) -> Any:
+            return builder.shuffle_vector(source, source, vector(32, len(places))(list(places)))
+
+        pair = context.cast(builder, values[2], signature.args[2], types.int32)
+        one = builder.insert_element(INTEGERS(ir.Undefined), pair, _LANE_ZERO)
+        inputs = builder.bitcast(builder.shuffle_vector(one, one, INTEGERS(None)), vector(16))
+        all_weights = builder.bitcast(values[1], vector(8, 4 * WIDTH))
+        weights = picked(all_weights, range(first_byte, first_byte + 2 * WIDTH))
+        products = builder.mul(*(builder.sext(x, vector(32)) for x in (weights, inputs)))
+        dots = builder.add(*(picked(products, range(part, 2 * WIDTH, 2)) for part in (0, 1)))
+        return builder.bitcast(builder.add(builder.bitcast(values[0], INTEGERS), dots), FLOATS)
+
+    return lower
+
+
+define(_lanes.add_first_products, lambda *_: LANES, _add_products(0))
+define(_lanes.add_second_products, lambda *_: LANES, _add_products(2 * WIDTH))
+
+
+def _pack(builder: Any, z: Parts) -> Parts:
+    real, imag = (
+        builder.add(builder.bitcast(part, INTEGERS), INTEGERS(_lanes.HALF_OF_LAST_BIT))
+        for part in z
+    )
+    bits = builder.or_(builder.and_(real, _HIGH_HALF), builder.lshr(imag, INTEGERS(16)))
+    return [builder.bitcast(bits, FLOATS)]
+
+
+@_of_real_lanes(_lanes.unpack, COMPLEX_LANES)
+def _unpack(builder: Any, a: Any) -> Any:
+    bits = builder.bitcast(a, INTEGERS)
+    parts = builder.and_(bits, _HIGH_HALF), builder.shl(bits, INTEGERS(16))
+    return joined(builder, [builder.bitcast(part, FLOATS) for part in parts])
 
 
 def _conj(builder: Any, z: Parts) -> Parts:
@@ -200,3 +237,4 @@ def _real_product(builder: Any, a: Parts, b: Parts) -> Parts:
 define(_lanes.conj, _widest, _lowering(_conj))
 define(_lanes.real_product, lambda a, b: LANES, _lowering(_real_product))
 define(_lanes.power, lambda z: LANES, _lowering(lambda builder, z: _real_product(builder, z, z)))
+define(_lanes.pack, lambda z: LANES if z == COMPLEX_LANES else None, _lowering(_pack))

@@ -25,7 +25,7 @@ from echo_ddsaf._kernels._compiler._types import (
 )
 from echo_ddsaf._kernels._definitions import CHECKS_BOUNDS
 from echo_ddsaf._kernels._lanes import WIDTH
-from echo_ddsaf._kernels._tables import COMPLEX, REAL, add_scaled, field_of, rows_of, single
+from echo_ddsaf._kernels._tables import COMPLEX, REAL, field_of, rows_of, single
 
 # By whether one lane is meant, and by the kind of element or field.
 _VALUE_TYPES = {
@@ -204,20 +204,6 @@ def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: st
     _write(builder, rows, context.cast(builder, values[1], source, _field_type(view, name)))
 
 
-def _add_scaled(context: Any, builder: Any, signature: Any, values: Any) -> None:
-    count = rows_of(signature.args[0].element)
-    for to, other in zip(
-        *(_rows(builder, view, 0, count, True) for view in values[:2]), strict=True
-    ):
-        term = builder.fmul(builder.load(other), values[2], flags=("contract",))
-        builder.store(builder.fadd(builder.load(to), term, flags=("contract",)), to)
-
-
-def _add_scaled_type(to: Any, other: Any, scale: Any) -> Any:
-    return types.none if to == other and to.is_single and scale == types.float32 else None
-
-
-define(add_scaled, _add_scaled_type, _add_scaled)
 infer_getattr(_FieldTyping)
 lower_getattr_generic(ViewType)(_get_field)
 lower_setattr_generic(ViewType)(_set_field)

@@ -2,7 +2,7 @@
 
 from echo_ddsaf.canceller._alignment import _reply as reply
 from echo_ddsaf.canceller._alignment._gaps import is_muted, missing_power, note_holes
-from echo_ddsaf.canceller._alignment._history import History, append, locate, make_history
+from echo_ddsaf.canceller._alignment._history import History, append, locate_mic, make_history
 from echo_ddsaf.canceller._alignment._reference import (
     Reference,
     advance,
@@ -27,7 +27,7 @@ __all__ = [
     "inherit",
     "is_muted",
     "is_silent",
-    "locate",
+    "locate_mic",
     "make_alignment",
     "make_cursor",
     "make_history",

@@ -10,9 +10,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import (
     COMPLEX,
+    REAL,
     WIDTH,
     Floats,
     Record,
@@ -22,18 +24,21 @@ from echo_ddsaf._kernels import (
     inverse,
     kernel,
     make_transform,
+    pack,
     power,
     record,
     records,
     splat,
     sqrt,
     total,
+    unpack,
     zeros,
 )
 from echo_ddsaf.canceller._alignment._whitening import (
     BINS,
     GROUPS,
     STEP_HOPS,
+    TONE_STEPS,
     Spectra,
     frame_samples,
 )
@@ -52,8 +57,9 @@ class Correlator(NamedTuple):
     samples_per_point: float
     lag_transform: Transform
     lag_spectrum: Table  # scratch
-    source: Table  # ring (partitions, groups)
+    source: Table  # ring (partitions, groups), packed like `cross`
     source_power: Floats  # ring (partitions,), before whitening
+    is_tone: NDArray[np.bool_]  # ring (partitions,)
     cross: Table  # (the copy's channels, partitions, groups)
     sums: Record  # (the copy's channels, partitions)
     state: Record
@@ -65,9 +71,10 @@ def make_correlator(layout: Layout, partitions: int, channels: int) -> Correlato
         samples_per_point=frame_samples(layout) / _LAG_POINTS,
         lag_transform=make_transform(_LAG_POINTS),
         lag_spectrum=Table.zeros(COMPLEX, _LAG_POINTS // 2 // WIDTH),
-        source=Table.zeros(COMPLEX, partitions, GROUPS),
+        is_tone=np.zeros(partitions, np.bool_),
+        source=Table.zeros(REAL, partitions, GROUPS),
         source_power=zeros(partitions),
-        cross=Table.zeros(COMPLEX, channels, partitions, GROUPS),
+        cross=Table.zeros(REAL, channels, partitions, GROUPS),
         sums=records(
             channels * partitions,
             energy=0.0,  # sum |cross|^2
@@ -94,11 +101,12 @@ def source_slot(c: Correlator, partition: int) -> int:
 
 @kernel
 def push(c: Correlator, source: Spectra, channel: int) -> None:
-    """Take in one step of the source."""
+    """Take in one step of the source. A tone is left out: it fits every whole period equally."""
     slot = c.state.newest = (c.state.newest + 1) % len(c.source)
     c.source_power[slot] = source.frame_power[channel]
+    is_tone = c.is_tone[slot] = source.tone_steps[channel] >= TONE_STEPS
     for group in range(GROUPS):
-        c.source[slot, group] = source.whitened[channel, group]
+        c.source[slot, group] = splat(0) if is_tone else pack(source.whitened[channel, group])
 
 
 @kernel
@@ -113,9 +121,10 @@ def accumulate(c: Correlator, copy: Spectra, decay: float) -> None:
             slot, cross, sums = source_slot(c, p), c.cross[channel, p], c.sums[channel, p]
             energy = added = splat(0)
             for group in range(GROUPS):
-                new = copy.whitened[channel, group] * conj(c.source[slot, group])
-                cross[group] = decay * cross[group] + weight * new
-                energy += power(cross[group])
+                new = copy.whitened[channel, group] * conj(unpack(c.source[slot, group]))
+                summed = decay * unpack(cross[group]) + weight * new
+                cross[group] = pack(summed)
+                energy += power(summed)
                 added += power(new)
             added_energy, source_power = weight * weight * total(added), c.source_power[slot]
             sums.energy = total(energy)
@@ -139,7 +148,7 @@ def fade(c: Correlator, decay: float) -> None:
             sums.power_product *= decay
             sums.power_square *= decay
             for group in range(GROUPS):
-                c.cross[channel, p, group] = decay * c.cross[channel, p, group]
+                c.cross[channel, p, group] = pack(decay * unpack(c.cross[channel, p, group]))
 
 
 @kernel
@@ -184,7 +193,7 @@ def phase_linearity(c: Correlator, partition: int, height: float) -> float:
     """A peak's height against the most that its partition's bins could give: 1 for a pure delay."""
     sizes = splat(0)
     for group in range(GROUPS):
-        sizes += sqrt(power(c.cross[c.state.channel, partition, group]))
+        sizes += sqrt(power(unpack(c.cross[c.state.channel, partition, group])))
     return height * _LAG_POINTS / (2 * total(sizes) + _TINY)
 
 
@@ -194,7 +203,7 @@ def find_peak(
 ) -> tuple[float, float]:
     """Lag and height of the partition's first peak above `enough`, or else of its highest."""
     for group in range(GROUPS):
-        c.lag_spectrum[group] = c.cross[c.state.channel, partition, group]
+        c.lag_spectrum[group] = unpack(c.cross[c.state.channel, partition, group])
     inverse(c.lag_transform, c.lag_spectrum)
     points = c.lag_transform.samples[:_LAG_POINTS]  # negative lags wrap round, as indices do
     centre = partition * c.step_samples

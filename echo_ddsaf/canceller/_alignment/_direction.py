@@ -36,6 +36,8 @@ _MAX_VOTES = 16
 _SELF_SIMILAR_MS = 80
 # Further off, only its faintest chance peaks are set aside.
 _FAR_DOMINANCE = 4.0
+# An echo in the usual direction is remembered for this many searches against it: about 25 s.
+_OWN_ECHO_SEARCHES = 200
 
 
 class Direction(NamedTuple):
@@ -46,7 +48,8 @@ class Direction(NamedTuple):
 
 def make_direction(layout: Layout) -> Direction:
     partitions = round(MAX_LOOKAHEAD_MS) // STEP_MS + 2
-    state = record(lead=0.0, height=0.0, votes=0)  # of the reverse peak; the lead is in samples
+    # The first two are the reverse peak's, and the lead is in samples.
+    state = record(lead=0.0, height=0.0, votes=0, own_echo_searches=0)
     return Direction(layout.rate_hz, make_correlator(layout, partitions, 1), state)
 
 
@@ -61,30 +64,31 @@ def _over_chance(d: Direction, forward: Correlator, partition: int) -> float:
 
 
 @kernel
-def _room_is_at_the_microphone(d: Direction, forward: Correlator, has_own_echo: bool) -> bool:
+def _room_is_at_the_microphone(d: Direction, forward: Correlator) -> bool:
     partition = partition_of(d.reverse, d.state.lead)
     at_microphone = at_reference = 0.0
     for distance in range(_NEAREST, _FURTHEST + 1):
         at_microphone += _over_chance(d, forward, partition - distance)
         at_reference += _over_chance(d, forward, partition + distance)
     is_dry = phase_linearity(d.reverse, partition, d.state.height) > _DRY_LINEARITY
-    if has_own_echo:  # whose correlation would pass for reverberation
+    if d.state.own_echo_searches:  # whose correlation would pass for reverberation
         return not is_dry and at_microphone > _REVERBERANT * at_reference
     return at_microphone > (_REVERBERANT if is_dry else 1.0) * at_reference
 
 
 @kernel
-def judge(
-    d: Direction, forward: Correlator, forward_height: float, has_own_echo: bool, status: Record
-) -> None:
+def judge(d: Direction, forward: Correlator, forward_height: float, status: Record) -> None:
     """Update the status's verdicts, given the forward correlator's significant peak or zero."""
     c, state = d.reverse, d.state
     longest = float((len(c.source) - 1) * c.step_samples)
     lead, height, significance = _delay.strongest_peak(c, _delay.chance_factor(c), longest)
     is_clear = significance > _delay.SIGNIFICANCE and lead > _MIN_LEAD_MS * d.rate_hz / 1000
     state.lead, state.height = lead, height if is_clear else 0.0
+    if forward_height > _DOMINANCE * height and status.found:
+        state.own_echo_searches = _OWN_ECHO_SEARCHES
     if state.height > _DOMINANCE * forward_height:
-        vote = 1 if _room_is_at_the_microphone(d, forward, has_own_echo) else -1
+        state.own_echo_searches = max(state.own_echo_searches - 1, 0)
+        vote = 1 if _room_is_at_the_microphone(d, forward) else -1
         state.votes = min(max(state.votes + vote, 0), _MAX_VOTES)
         if state.votes >= _MAX_VOTES // 2:
             status.reference_late_samples = lead

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from echo_ddsaf._kernels import COMPLEX, Record, Table, conj, kernel, record, single
+from echo_ddsaf._kernels import COMPLEX, Record, Table, conj, kernel, record, single, unpack
 from echo_ddsaf.canceller._alignment._correlator import Correlator, partition_of, source_slot
 from echo_ddsaf.canceller._alignment._whitening import BINS, GROUPS, Whitening
 
@@ -155,7 +155,7 @@ def follow(d: Drift, c: Correlator, w: Whitening, sample: int) -> None:
     """Take in the correlator's newest step."""
     far = c.source[source_slot(c, d.state.partition)]
     for group in range(GROUPS):
-        d.recent[group] += w.mic.whitened[c.state.channel, group] * conj(far[group])
+        d.recent[group] += w.mic.whitened[c.state.channel, group] * conj(unpack(far[group]))
     d.state.steps += 1
     if d.state.steps % _STEPS_PER_POINT == 0:
         _add_point(d, c, w.transform.size, sample)

@@ -6,7 +6,7 @@ A hole is a short run of zeros within sound: a block that reached the loudspeake
 import math
 
 from echo_ddsaf._kernels import WIDTH, Floats, kernel, load, power, splat, total
-from echo_ddsaf.canceller._alignment._history import History, locate
+from echo_ddsaf.canceller._alignment._history import History
 from echo_ddsaf.canceller._layout import HOP_MS, HOPS_PER_FRAME
 
 # Under one 16-bit step, which no live microphone's noise is.
@@ -23,10 +23,10 @@ _WARY_HOPS = 5000 // HOP_MS
 
 
 @kernel
-def hop_power(h: History, ring: Floats, channel: int, end: int) -> float:
+def _hop_power(h: History, ring: Floats, size: int, channel: int, end: int) -> float:
     """The mean power of about one hop of a ring, up to sample `end` of the stream."""
     count = h.hop_samples // WIDTH * WIDTH
-    first, energy = locate(h, end - count), splat(0)
+    first, energy = (end - count) % size, splat(0)
     for n in range(first, first + count, WIDTH):
         energy += power(load(ring, channel, n))
     return total(energy) / count
@@ -37,7 +37,7 @@ def far_power(h: History, end: int) -> float:
     """The same, summed over the loudspeakers."""
     summed = 0.0
     for speaker in range(len(h.far)):
-        summed += hop_power(h, h.far, speaker, end)
+        summed += _hop_power(h, h.far, h.far_size, speaker, end)
     return summed
 
 
@@ -45,7 +45,7 @@ def far_power(h: History, end: int) -> float:
 def is_muted(h: History, mic: int, end: int) -> bool:
     """Whether any part of the frame that ends at `end`, or of the one before it, is dead."""
     hops_ago = 0
-    while hop_power(h, h.mic, mic, end - hops_ago * h.hop_samples) > _MUTED_POWER:
+    while _hop_power(h, h.mic, h.mic_size, mic, end - hops_ago * h.hop_samples) > _MUTED_POWER:
         if hops_ago == HOPS_PER_FRAME:
             return False
         hops_ago += 1

@@ -28,7 +28,6 @@ def make_health() -> Record:
         echo_energy=0.0,  # smoothed, like the two in the status
         foreground_error_energy=0.0,
         best_ratio=0.0,  # of the microphone's energy to the error's
-        has_converged=False,  # at any time since the echo was found
         divergence_hops=0,  # for which the last divergence is still remembered
     )
 
@@ -52,7 +51,6 @@ def judge(health: Record, status: Record, hop_count: int) -> bool:
     """Update the verdicts, and say whether to save the weights now."""
     ratio = status.mic_energy / (status.error_energy + _TINY)
     status.converged = ratio > max(_CONVERGED_RATIO, _CONVERGED_SHARE_OF_BEST * health.best_ratio)
-    health.has_converged |= status.converged and status.found
     status.diverged = health.foreground_error_energy > _DIVERGED_RATIO * status.mic_energy
     if status.diverged:
         health.divergence_hops = _DIVERGENCE_MEMORY_HOPS

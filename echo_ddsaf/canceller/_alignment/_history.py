@@ -20,7 +20,8 @@ _READ_HOPS = 10
 class History(NamedTuple):
     """Rings (channels, size + guard). The guard repeats their start, so that no read wraps."""
 
-    size: int
+    mic_size: int
+    far_size: int
     hop_samples: int
     mic_delay_samples: int  # the look-ahead
     mic: Floats
@@ -34,18 +35,21 @@ class History(NamedTuple):
 
 def make_history(layout: Layout) -> History:
     hop = layout.hop_samples
-    hops = (layout.max_delay_samples + layout.lookahead_samples) // hop
-    hops += layout.tail_hops + layout.max_tail_hops + REPLAY_HOPS + 4 * _READ_HOPS
+    # A replay reaches back by its own length, and falls further behind while it fills the filter.
+    past_hops = REPLAY_HOPS + layout.max_tail_hops // 4 + 3 * _READ_HOPS
+    mic_hops = past_hops + layout.lookahead_samples // hop
+    far_hops = past_hops + layout.max_tail_hops + layout.max_delay_samples // hop
     # Second-order Butterworth, by the bilinear transform.
     k = math.tan(math.pi * HIGH_PASS_HZ / layout.rate_hz)
     b0 = 1 / (1 + math.sqrt(2) * k + k * k)
     return History(
-        size=hops * hop,
+        mic_size=mic_hops * hop,
+        far_size=far_hops * hop,
         mic_delay_samples=layout.lookahead_samples,
-        mic=zeros(layout.mics, (hops + _READ_HOPS) * hop),
-        far=zeros(layout.speakers, (hops + _READ_HOPS) * hop),
+        mic=zeros(layout.mics, (mic_hops + _READ_HOPS) * hop),
+        far=zeros(layout.speakers, (far_hops + _READ_HOPS) * hop),
         hop_samples=hop,
-        missing_power=zeros(hops),
+        missing_power=zeros(far_hops),
         high_pass=b0 * np.array([1, 2 * (k * k - 1), 1 - math.sqrt(2) * k + k * k]),
         mic_filter=np.zeros((layout.mics, 2)),
         far_filter=np.zeros((layout.speakers, 2)),
@@ -65,11 +69,11 @@ def make_history(layout: Layout) -> History:
 def append(h: History, mic: Floats, far: Floats, first: int, frames: int) -> None:
     """Take `frames` interleaved frames from `first` on. They must lie within one hop."""
     b0, a1, a2 = h.high_pass[0], h.high_pass[1], h.high_pass[2]
-    for source, ring, state, late in (
-        (mic, h.mic, h.mic_filter, h.mic_delay_samples),
-        (far, h.far, h.far_filter, np.int64(0)),
+    for source, ring, size, state, late in (
+        (mic, h.mic, h.mic_size, h.mic_filter, h.mic_delay_samples),
+        (far, h.far, h.far_size, h.far_filter, np.int64(0)),
     ):
-        at = (h.state.samples + late) % h.size
+        at = (h.state.samples + late) % size
         channels = len(ring)
         for channel in range(channels):
             z1, z2 = state[channel, 0], state[channel, 1]
@@ -82,10 +86,10 @@ def append(h: History, mic: Floats, far: Floats, first: int, frames: int) -> Non
                 z1, z2 = (z2 - 2 * b0 * x) - a1 * y, b0 * x - a2 * y
                 ring[channel, at + n] = y
             state[channel, 0], state[channel, 1] = z1, z2
-            for n in range(at, min(at + frames, ring.shape[1] - h.size)):
-                ring[channel, n + h.size] = ring[channel, n]
-            for n in range(h.size, at + frames):
-                ring[channel, n - h.size] = ring[channel, n]
+            for n in range(at, min(at + frames, ring.shape[1] - size)):
+                ring[channel, n + size] = ring[channel, n]
+            for n in range(size, at + frames):
+                ring[channel, n - size] = ring[channel, n]
     for n in range(first * len(h.far), (first + frames) * len(h.far)):
         if far[n] != 0:
             h.state.has_far_sound = True
@@ -94,6 +98,11 @@ def append(h: History, mic: Floats, far: Floats, first: int, frames: int) -> Non
 
 
 @kernel
-def locate(h: History, sample: int) -> int:
-    """Where a sample of the stream lies in the rings."""
-    return sample % h.size
+def locate_mic(h: History, sample: int) -> int:
+    """Where a sample of the stream lies in the microphones' ring."""
+    return sample % h.mic_size
+
+
+@kernel
+def locate_far(h: History, sample: int) -> int:
+    return sample % h.far_size

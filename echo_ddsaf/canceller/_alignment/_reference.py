@@ -18,7 +18,7 @@ from echo_ddsaf._kernels import (
     total,
     zeros,
 )
-from echo_ddsaf.canceller._alignment._history import History, locate
+from echo_ddsaf.canceller._alignment._history import History, locate_far
 from echo_ddsaf.canceller._layout import SILENT_FAR_POWER, Layout
 
 # The interpolator reads this far ahead, so a shorter delay is rounded to whole samples.
@@ -74,7 +74,7 @@ def advance(r: Reference, history: History, sample: int, frames: int, delay: flo
     within_hop = sample % r.hop_samples
     kept = r.span_samples - r.hop_samples
     whole, phase = _split(delay)
-    first = locate(history, sample - whole - REACH_SAMPLES)
+    first = locate_far(history, sample - whole - REACH_SAMPLES)
     for speaker in range(len(r.samples)):
         if within_hop == 0:
             for n in range(0, kept, WIDTH):

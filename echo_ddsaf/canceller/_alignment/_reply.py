@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from echo_ddsaf._kernels import (
     COMPLEX,
+    REAL,
     WIDTH,
     Floats,
     Record,
@@ -24,11 +25,13 @@ from echo_ddsaf._kernels import (
     inverse,
     kernel,
     make_transform,
+    pack,
     power,
     record,
     rough_sqrt,
     splat,
     total,
+    unpack,
     zeros,
 )
 from echo_ddsaf.canceller._alignment._gaps import far_power
@@ -76,7 +79,8 @@ _TINY = 1e-12
 class Reply(NamedTuple):
     transform: Transform
     spectrum: Table  # scratch
-    predicted: Table  # ring (lags, mics, groups)
+    newest: Table  # (mics, groups): where the engine is to put this hop's prediction
+    predicted: Table  # ring (lags, mics, groups), packed like `cross`
     cross: Table  # (lags, groups): the sum's first term, before the phases are lined up
     mismatch: Floats  # (lags,): its second term
     state: Record
@@ -87,8 +91,9 @@ def make_reply(layout: Layout) -> Reply:
     return Reply(
         transform=make_transform(_LAG_POINTS),
         spectrum=Table.zeros(COMPLEX, _LAG_POINTS // 2 // WIDTH),
-        predicted=Table.zeros(COMPLEX, lags, layout.mics, GROUPS),
-        cross=Table.zeros(COMPLEX, lags, GROUPS),
+        newest=Table.zeros(COMPLEX, layout.mics, GROUPS),
+        predicted=Table.zeros(REAL, lags, layout.mics, GROUPS),
+        cross=Table.zeros(REAL, lags, GROUPS),
         mismatch=zeros(lags),
         state=record(
             far_peak=0.0,
@@ -152,29 +157,26 @@ def watch(r: Reply, a: Alignment, history: History, energies: Record) -> bool:
 
 
 @kernel
-def newest_prediction(r: Reply) -> Table:
-    """Where the engine is to put this hop's prediction, (mics, groups)."""
-    return r.predicted[r.state.age_hops % len(r.predicted)]  # type: ignore[no-any-return]
-
-
-@kernel
 def _accumulate(r: Reply, signals: Table, error: Table) -> tuple[int, float]:
     """Add this hop to every lag's sums. Returns the lag that could score most, and how much."""
     state, best, best_bound = r.state, 0, 0.0
+    for mic in range(len(r.newest)):
+        for group in range(GROUPS):
+            r.predicted[state.age_hops % len(r.predicted), mic, group] = pack(r.newest[mic, group])
     # Until the usual delay, the filter subtracts only the last reply's echo, which is in the way.
     uses_error = state.age_hops <= state.usual_lag and not state.matched_hops
     for lag in range(min(state.age_hops, state.lags)):
         predicted = r.predicted[(state.age_hops - lag) % len(r.predicted)]
         mismatch = sizes = splat(0)
         for group in range(GROUPS):
-            cross = _SCORE_DECAY * r.cross[lag, group]
+            cross = _SCORE_DECAY * unpack(r.cross[lag, group])
             for mic in range(len(predicted)):
                 d = error[mic, group] if uses_error else signals[mic, group].mic
-                y = predicted[mic, group]
+                y = unpack(predicted[mic, group])
                 weight = 1 / (len(predicted) * (power(d) + power(y) + _TINY))
                 cross += d * conj(y) * weight
                 mismatch += power(y) * weight
-            r.cross[lag, group] = cross
+            r.cross[lag, group] = pack(cross)
             sizes += rough_sqrt(power(cross))
         r.mismatch[lag] = _SCORE_DECAY * r.mismatch[lag] + _MISMATCH_WEIGHT * total(mismatch)
         bound = 2 * total(sizes) - r.mismatch[lag]
@@ -194,7 +196,7 @@ def _at(points: Floats, point: int) -> float:
 def _peak(r: Reply, lag: int, reach_points: int) -> tuple[float, float]:
     """The best offset from a whole lag, in points, and its score."""
     for group in range(GROUPS):
-        r.spectrum[group] = r.cross[lag, group]
+        r.spectrum[group] = unpack(r.cross[lag, group])
     inverse(r.transform, r.spectrum)
     points, best = r.transform.samples, 0
     for point in range(-reach_points, reach_points + 1):

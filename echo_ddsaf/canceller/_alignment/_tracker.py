@@ -108,7 +108,7 @@ def inherit(new: Alignment, old: Alignment, elapsed_samples: int) -> None:
     for name in ("mic_energy", "error_energy", "tail_hops", "lead_mic"):
         new.status[name] = old.status[name]
     new.correlator.state["channel"] = old.status["lead_mic"]
-    for name in ("echo_energy", "best_ratio", "has_converged"):
+    for name in ("echo_energy", "best_ratio"):
         new.health[name] = old.health[name]
     for name in ("position", "peak", "onset", "arrival"):
         new.state[name] = old.state[name] - ratio * elapsed_samples
@@ -232,8 +232,7 @@ def _search(a: Alignment, hop_count: int, looks_back: bool) -> None:
     )
     is_significant = a.status.significance >= _delay.SIGNIFICANCE
     if looks_back:
-        has_own_echo = a.health.has_converged and state.peak > c.step_samples
-        _direction.judge(a.direction, c, height * is_significant, has_own_echo, a.status)
+        _direction.judge(a.direction, c, height * is_significant, a.status)
     if a.status.reference_copies_mic and _direction.explains(a.direction, lag, height):
         is_significant = False
     if not is_significant:
@@ -294,6 +293,10 @@ def _correlate(a: Alignment, history: History, hop_count: int) -> None:
     listen(w, history)
     _correlator.push(a.correlator, w.far, 0)
     _correlator.push(a.direction.reverse, w.mic, status.lead_mic)
+    is_tone = a.correlator.is_tone[
+        _correlator.source_slot(a.correlator, partition_of(a.correlator, a.state.peak))
+    ]
+    status.rests_on_tone = is_tone and status.found and status.converged
     if not status.found:
         status.recent_far_power = _correlator.strongest_source_power(a.correlator)
     if status.holds_learning:

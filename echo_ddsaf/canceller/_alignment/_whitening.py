@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import (
     COMPLEX,
@@ -12,8 +13,10 @@ from echo_ddsaf._kernels import (
     Table,
     Transform,
     forward,
+    if_above,
     kernel,
     load,
+    magnitude,
     make_transform,
     padded,
     power,
@@ -23,7 +26,7 @@ from echo_ddsaf._kernels import (
     total,
     zeros,
 )
-from echo_ddsaf.canceller._alignment._history import History, locate
+from echo_ddsaf.canceller._alignment._history import History, locate_far, locate_mic
 from echo_ddsaf.canceller._layout import HOP_MS, Layout
 
 # The correlators' decays and counts are per step of 16 ms.
@@ -41,12 +44,20 @@ _WHITENING_FLOOR = 0.1
 _MEAN_POWER_DECAY = 0.98
 # Per bin, about -100 dB of full scale. Below it there is nothing to correlate.
 _SILENT_POWER = 1e-8
+# A tone has few bins within 40 dB of its whole power, or a spectrum that hardly changes from step
+# to step. Speech is like that only for a moment, so it must last for 64 ms.
+_FILLED_SHARE = 1e-4
+_TONE_BINS = 16
+_STEADY_CHANGE = 0.03
+TONE_STEPS = 4
 
 
 class Spectra(NamedTuple):
     whitened: Table  # (channels, groups)
     mean_power: Table  # (channels, groups)
+    last_power: Table  # (channels, groups)
     frame_power: Floats  # (channels,), before whitening
+    tone_steps: NDArray[np.int64]  # (channels,), in a row
 
 
 class Whitening(NamedTuple):
@@ -66,7 +77,13 @@ def make_whitening(layout: Layout) -> Whitening:
     size = frame_samples(layout)
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) * _NOMINAL_FRAME_SAMPLES / size
     mic, far = (
-        Spectra(Table.zeros(COMPLEX, count, GROUPS), Table.zeros(REAL, count, GROUPS), zeros(count))
+        Spectra(
+            whitened=Table.zeros(COMPLEX, count, GROUPS),
+            mean_power=Table.zeros(REAL, count, GROUPS),
+            last_power=Table.zeros(REAL, count, GROUPS),
+            frame_power=zeros(count),
+            tone_steps=np.zeros(count, np.int64),
+        )
         for count in (layout.mics, 1)
     )
     spectrum = Table.zeros(COMPLEX, padded(size // 2) // WIDTH)
@@ -87,14 +104,30 @@ def _whiten(w: Whitening, samples: Floats, start: int, target: Spectra, channel:
 
 
 @kernel
+def _follow_tone(w: Whitening, target: Spectra) -> None:
+    """Judge the frame that was whitened last."""
+    frame_power, filled, change = target.frame_power[0], splat(0), splat(0)
+    for group in range(GROUPS):
+        bin_power = power(w.spectrum[group])
+        filled += if_above(bin_power, _FILLED_SHARE * frame_power, 1, 0)
+        change += magnitude(bin_power - target.last_power[0, group])
+        target.last_power[0, group] = bin_power
+    is_tone = total(filled) <= _TONE_BINS or total(change) < _STEADY_CHANGE * frame_power
+    is_tone &= frame_power > BINS * _SILENT_POWER
+    target.tone_steps[0] = target.tone_steps[0] + 1 if is_tone else 0
+
+
+@kernel
 def listen(w: Whitening, history: History) -> None:
     """Take in the newest frame of every input."""
-    start = locate(history, history.state.samples - w.transform.size)
+    first = history.state.samples - w.transform.size
+    start = locate_far(history, first)
     for speaker in range(len(history.far)):
         for n in range(0, w.transform.size, WIDTH):
             # Unequal weights, so that channels in opposite phase do not cancel.
             weighted = load(history.far, speaker, start + n) * (2 / (2 + speaker))
             store(w.mixed, n, weighted + load(w.mixed, n) if speaker else weighted)
     _whiten(w, w.mixed, 0, w.far, 0)
+    _follow_tone(w, w.far)
     for mic in range(len(history.mic)):
-        _whiten(w, history.mic[mic], start, w.mic, mic)
+        _whiten(w, history.mic[mic], locate_mic(history, first), w.mic, mic)

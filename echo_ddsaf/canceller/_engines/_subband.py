@@ -58,6 +58,15 @@ _ATTRACTION = 0.2  # rho: more speeds up a sparse room and harms a dense one
 _PRIOR = 0.3
 _PRIOR_DECAY_MS = 40.0
 
+# What changes slowly (attraction, process noise and the foreground filter) is done at every fourth
+# hop, four times as strongly. That halves the filter's cost. The groups of bands take turns.
+_UPKEEP_HOPS = 4
+# A group whose echo must lie 13 dB under its noise is filtered at those hops alone. The noise is
+# the least R of late, which rises by 3 dB a second.
+_NEGLIGIBLE_ECHO = 0.05
+_FLOOR_RISE = 1.003
+_FLOOR_START = 1e-4  # of R, so that it soon climbs from zero
+
 # A filter quick enough for music and movement is also shaken by a voice. So the foreground filter
 # is its mean over about 0.3 s of clean echo. The leak, R over |y|^2, says what clean is: it falls
 # fast and rises by only 0.4 dB a second.
@@ -76,7 +85,13 @@ _SPECTRUM_DECAY = 0.985
 _LAST_TAPS = 8
 
 _FAR = fields(sample=COMPLEX, whitened=COMPLEX)  # x and u
-_MIC = fields(sample=COMPLEX, whitened=COMPLEX, noise_power=REAL)  # d, the same whitened, and R
+_MIC = fields(
+    sample=COMPLEX,  # d
+    whitened=COMPLEX,
+    noise_power=REAL,  # R
+    noise_floor=REAL,
+    gain=REAL,  # sum(|w|^2 + P): the echo's power over the far end's, as far as it is known
+)
 
 
 class Track(NamedTuple):
@@ -85,6 +100,7 @@ class Track(NamedTuple):
     far: Table  # ring (groups, speakers, taps), in which older samples come later
     mic: Table  # (mics, groups)
     can_learn: NDArray[np.bool_]  # (mics,), set by the caller
+    quiet_hops: NDArray[np.int64]  # (mics, groups): in a row, whose far end has a negligible echo
     far_spectrum: Table  # (groups,): the recent peak power
     missing_power: Floats  # ring (taps,): what holes took from each frame, over all bands
     state: Record
@@ -107,14 +123,18 @@ class Subband(NamedTuple):
 
 
 def _make_track(layout: Layout) -> Track:
+    mic = Table.zeros(_MIC, layout.mics, layout.groups)
+    mic.write(1, "gain")
     return Track(
         far=Table.zeros(_FAR, layout.groups, layout.speakers, layout.max_tail_hops),
-        mic=Table.zeros(_MIC, layout.mics, layout.groups),
+        mic=mic,
         can_learn=np.ones(layout.mics, np.bool_),
+        quiet_hops=np.zeros((layout.mics, layout.groups), np.int64),
         far_spectrum=Table.zeros(REAL, layout.groups),
         missing_power=zeros(layout.max_tail_hops),
         state=record(
             newest=0,
+            hops=0,  # that have been filtered
             hole_hops=0,  # for which a hole is still within the filter
             silent_hops=0,  # of frames in a row that were empty
         ),
@@ -273,23 +293,14 @@ def _foreground_rate(s: Subband, band: View, mic: int, group: int) -> Lanes:
 
 
 @inline_kernel
-def _learn(
-    s: Subband, track: Track, mic: int, group: int, error: Complex, norm: Lanes, rate: Lanes
-) -> None:
+def _learn(s: Subband, track: Track, mic: int, group: int, error: Complex, norm: Lanes) -> None:
     """One update of every tap, with the step mu = P norm.
 
+    w = w + mu e conj(u)
     q = gamma q + mu e conj(u)
-    s = 1 / (1 + (|w| + 4 |q|) / sqrt(P))
-    w = shrink(w + mu e conj(u), rho mu |u|^2 sqrt(P) s)
-    G = max(0.9998 G, |w|^2)
-    P = P (1 - k mu |u|^2) + a |w|^2 + b |q|^2 + c G
+    P = P (1 - k mu |u|^2)
     """
-    a, b = (
-        splat(_PROCESS_NOISE + s.mic_state[mic].extra_process_noise),
-        splat(s.tuning.memory_to_uncertainty),
-    )
-    rho, memory_weight = splat(s.tuning.attraction), splat(s.tuning.memory_weight)
-    scaled_error = error * norm
+    scaled_error, scaled_gain = error * norm, _CERTAINTY_GAIN * norm
     for speaker in range(s.layout.speakers):
         taps, far = s.taps.values[mic, group, speaker], track.far[group, speaker]
         slot, tail_hops = track.state.newest, s.state.tail_hops
@@ -297,56 +308,94 @@ def _learn(
             tap, u = taps[age], far[slot].whitened
             p = tap.uncertainty
             step = p * (scaled_error * conj(u))
-            q, w = _MEMORY_DECAY * tap.memory + step, tap.weight + step
-            learned = p * (p * (norm * power(u)))  # P mu |u|^2
+            tap.weight += step
+            tap.memory = _MEMORY_DECAY * tap.memory + step
+            tap.uncertainty = p - p * p * (scaled_gain * power(u))
+            slot = _older(slot, tail_hops)
+
+
+@kernel
+def _keep_up(s: Subband, track: Track, mic: int, group: int, norm: Lanes, rate: Lanes) -> None:
+    """The slow terms of n = 4 hops at once.
+
+    s = 1 / (1 + (|w| + 4 |q|) / sqrt(P))
+    w = shrink(w, n rho mu |u|^2 sqrt(P) s)
+    G = max(0.9998^n G, |w|^2)
+    P = P + n (a |w|^2 + b |q|^2 + c G)
+    v = v + n rate (w - v)
+    """
+    n, tuning, gain = _UPKEEP_HOPS, s.tuning, splat(0)
+    a = np.float32(n * (_PROCESS_NOISE + s.mic_state[mic].extra_process_noise))
+    b, memory_weight = (
+        np.float32(n * tuning.memory_to_uncertainty),
+        np.float32(tuning.memory_weight),
+    )
+    pull, rate = n * tuning.attraction * norm, n * rate
+    for speaker in range(s.layout.speakers):
+        taps, far = s.taps.values[mic, group, speaker], track.far[group, speaker]
+        slot, tail_hops = track.state.newest, s.state.tail_hops
+        for age in range(_taps_used(s, group)):
+            tap, u = taps[age], far[slot].whitened
+            w, q, p = tap.weight, tap.memory, tap.uncertainty
             size = rough_sqrt(power(w))
             activity = rough_sqrt(p) + size + memory_weight * rough_sqrt(power(q))  # sqrt(P) / s
-            shrunk = w * larger(1 - rho * learned / (size * activity + _TINY), 0)
-            recent = larger(_RECENT_DECAY * tap.recent_power, power(w))
-            p = p - _CERTAINTY_GAIN * learned + a * power(w)
-            tap.uncertainty = p + b * power(q) + _RECENT_PROCESS_NOISE * recent
-            tap.weight, tap.memory, tap.recent_power = shrunk, q, recent
+            shrunk = w * larger(1 - pull * power(u) * p * p / (size * activity + _TINY), 0)
+            recent = larger(_RECENT_DECAY**_UPKEEP_HOPS * tap.recent_power, power(w))
+            p += a * power(w) + b * power(q) + (n * _RECENT_PROCESS_NOISE) * recent
+            tap.weight, tap.uncertainty, tap.recent_power = shrunk, p, recent
             tap.foreground += rate * (shrunk - tap.foreground)
+            gain += power(w) + p
             slot = _older(slot, tail_hops)
+    track.mic[mic, group].gain = gain
 
 
 @inline_kernel
 def _follow_noise(band: View, error: Complex) -> None:
     """R = lam R + (1 - lam) |e|^2."""
     band.noise_power = power(error) + _NOISE_DECAY * (band.noise_power - power(error))
+    band.noise_floor = smaller(
+        _FLOOR_RISE * band.noise_floor + _FLOOR_START * band.noise_power, band.noise_power
+    )
 
 
 @inline_kernel
-def _pass_by(s: Subband, track: Track, mic: int, group: int) -> None:
-    """What `adapt` comes to with no far end."""
+def _is_quiet(s: Subband, track: Track, mic: int, group: int, far_power: Lanes) -> bool:
+    """Take in the newest far end. Returns whether all that the taps see has a negligible echo."""
     band = track.mic[mic, group]
-    s.signals[mic, group] = 0
-    s.signals[mic, group].mic = band.sample
-    _follow_noise(band, band.whitened)
+    is_heard = total(larger(band.gain * far_power - _NEGLIGIBLE_ECHO * band.noise_floor, 0)) > 0
+    track.quiet_hops[mic, group] = 0 if is_heard else track.quiet_hops[mic, group] + 1
+    return bool(track.quiet_hops[mic, group] > s.state.tail_hops and not track.state.hole_hops)
 
 
 @kernel
 def adapt(s: Subband, track: Track) -> None:
     """Filter one sample of every band and learn from it. Leaves the `signals`."""
+    state = track.state
+    state.hops += 1
+    is_silent = state.silent_hops > s.state.tail_hops  # every tap sees zeros
     for mic in range(s.layout.mics):
         for group in range(s.layout.groups):
+            s.signals[mic, group] = 0
             band, signals = track.mic[mic, group], s.signals[mic, group]
-            if track.state.silent_hops > s.state.tail_hops:  # every tap sees zeros
-                _pass_by(s, track, mic, group)
+            signals.mic = band.sample
+            for speaker in range(s.layout.speakers):
+                signals.far_power += power(track.far[group, speaker, state.newest].sample)
+            is_due = (state.hops + group) % _UPKEEP_HOPS == 0
+            if is_silent or (_is_quiet(s, track, mic, group, signals.far_power) and not is_due):
+                _follow_noise(band, band.whitened)
                 continue
             signals.echo, signals.foreground_echo = _estimate(s, track, mic, group)
-            signals.missing_echo = (
-                _missing_echo(s, track, mic, group) if track.state.hole_hops else splat(0)
-            )
-            error, misadjustment, far_power = _error(s, track, mic, group)
-            signals.mic, signals.misadjustment, signals.far_power = band.sample, misadjustment, 0
-            for speaker in range(s.layout.speakers):
-                signals.far_power += power(track.far[group, speaker, track.state.newest].sample)
+            if state.hole_hops:
+                signals.missing_echo = _missing_echo(s, track, mic, group)
+            error, signals.misadjustment, far_power = _error(s, track, mic, group)
             _follow_noise(band, error)
             if not track.can_learn[mic] or total(far_power) < _SILENT_POWER:
                 continue  # nothing to learn, and no reason to forget
-            norm = 1 / (misadjustment + band.noise_power + signals.missing_echo + _TINY)
-            _learn(s, track, mic, group, error, norm, _foreground_rate(s, band, mic, group))
+            norm = 1 / (signals.misadjustment + band.noise_power + signals.missing_echo + _TINY)
+            rate = _foreground_rate(s, band, mic, group)
+            _learn(s, track, mic, group, error, norm)
+            if is_due:
+                _keep_up(s, track, mic, group, norm, rate)
 
 
 @kernel

@@ -18,7 +18,6 @@ from echo_ddsaf._kernels import (
     Record,
     Table,
     View,
-    add_scaled,
     clip,
     fields,
     if_above,
@@ -38,7 +37,13 @@ from echo_ddsaf._kernels import (
 )
 from echo_ddsaf.canceller._layout import HOP_MS, Layout
 from echo_ddsaf.canceller._suppressor import _likeness, _pitch
-from echo_ddsaf.canceller._suppressor._bands import BANDS, GROUPS, SPEECH_GROUPS, band_edges
+from echo_ddsaf.canceller._suppressor._bands import (
+    BANDS,
+    GROUPS,
+    SPEECH_BANDS,
+    SPEECH_GROUPS,
+    band_edges,
+)
 
 # The network was trained at this step, and every decay and count of this folder is per step.
 STEP_MS = 8
@@ -87,8 +92,9 @@ _TINY = 1e-20
 
 
 class Features(NamedTuple):
+    groups: int  # of bands that hold any bin at this rate
     edges: NDArray[np.uint32]
-    band_scale: Table  # turns a sum over bins and hops into a mean
+    band_scale: Table  # turns a sum over bins into a mean
     sums: Table  # (mics, groups of bins)
     powers: Table  # (mics, groups of bands)
     tracks: Table  # (mics, groups of bands)
@@ -102,8 +108,9 @@ class Features(NamedTuple):
 def make_features(layout: Layout) -> Features:
     edges, values = band_edges(layout.frame_samples // 2), zeros(FEATURES)
     return Features(
+        groups=GROUPS if edges[-1] > edges[SPEECH_BANDS] else SPEECH_GROUPS,
         edges=edges,
-        band_scale=Table.constant(1 / (STEP_HOPS * np.maximum(np.diff(edges), 1))),
+        band_scale=Table.constant(1 / np.maximum(np.diff(edges), 1)),
         sums=Table.zeros(_POWERS, layout.mics, layout.groups),
         powers=Table.zeros(_POWERS, layout.mics, GROUPS),
         tracks=Table.zeros(_TRACKS, layout.mics, GROUPS),
@@ -117,22 +124,22 @@ def make_features(layout: Layout) -> Features:
 
 @kernel
 def gather(f: Features, signals: Table, error: Table, is_first: bool) -> None:
-    """Add this hop's powers in every bin."""
-    mics, groups = signals.shape
+    """Add this hop to every bin's mean powers over the step."""
+    (mics, groups), share = signals.shape, 1 / STEP_HOPS
     for mic in range(mics):
         _pitch.remember(f.pitch, mic, error[mic])
         for group in range(groups):
             if is_first:
                 f.sums[mic, group] = 0
             sums, band = f.sums[mic, group], signals[mic, group]
-            sums.mic += power(band.mic)
-            sums.echo += power(band.echo)
-            sums.error += power(error[mic, group])
-            sums.misadjustment += band.misadjustment
-            sums.far += band.far_power
-            sums.missing_echo += band.missing_echo
-            sums.error_times_echo += real_product(band.mic - band.echo, band.echo)
-            sums.foreground_error += power(band.mic - band.foreground_echo)
+            sums.mic += share * power(band.mic)
+            sums.echo += share * power(band.echo)
+            sums.error += share * power(error[mic, group])
+            sums.misadjustment += share * band.misadjustment
+            sums.far += share * band.far_power
+            sums.missing_echo += share * band.missing_echo
+            sums.error_times_echo += share * real_product(band.mic - band.echo, band.echo)
+            sums.foreground_error += share * power(band.mic - band.foreground_echo)
 
 
 @kernel
@@ -141,11 +148,23 @@ def pool(f: Features, mic: int) -> None:
     sums, powers = f.sums[mic], f.powers[mic]
     _pitch.search(f.pitch, mic)
     for group in range(len(sums)):
-        sums[group].periodicity = STEP_HOPS * _pitch.periodicity(f.pitch, mic, group)
-    for band in range(BANDS):
-        powers[single(band)] = 0
+        sums[group].periodicity = _pitch.periodicity(f.pitch, mic, group)
+    powers[0] = sums[0]  # these bands are single bins
+    for band in range(WIDTH, f.groups * WIDTH):
+        mic_power = echo = error = misadjustment = far = np.float32(0)
+        error_times_echo = foreground_error = missing_echo = periodicity = np.float32(0)
         for k in range(f.edges[band], f.edges[band + 1]):
-            add_scaled(powers[single(band)], sums[single(k)], f.band_scale[single(band)])
+            s = sums[single(k)]
+            mic_power, echo, error = mic_power + s.mic, echo + s.echo, error + s.error
+            misadjustment, far = misadjustment + s.misadjustment, far + s.far
+            error_times_echo += s.error_times_echo
+            foreground_error += s.foreground_error
+            missing_echo, periodicity = missing_echo + s.missing_echo, periodicity + s.periodicity
+        p, scale = powers[single(band)], f.band_scale[single(band)]
+        p.mic, p.echo, p.error = scale * mic_power, scale * echo, scale * error
+        p.misadjustment, p.far = scale * misadjustment, scale * far
+        p.error_times_echo, p.foreground_error = scale * error_times_echo, scale * foreground_error
+        p.missing_echo, p.periodicity = scale * missing_echo, scale * periodicity
 
 
 @inline_kernel
@@ -178,7 +197,7 @@ def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: boo
     levels.far = max(total(far_sum) / BANDS, _LEVEL_DECAY * levels.far)
     mic_level, far_level = math.log2(levels.mic + _FLOOR), math.log2(levels.far + _FLOOR)
 
-    for group in range(GROUPS):
+    for group in range(f.groups):
         p, track = powers[group], f.tracks[mic, group]
         surplus, log_error = _follow_coupling(p, track, can_learn), _log(p.error)
         if not status.found and status.hops_without_echo < _SETTLING_HOPS:

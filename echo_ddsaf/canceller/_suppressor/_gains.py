@@ -29,7 +29,7 @@ from echo_ddsaf._kernels import (
 )
 from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout
 from echo_ddsaf.canceller._suppressor import _features, _noise_floor
-from echo_ddsaf.canceller._suppressor._bands import BANDS, GROUPS
+from echo_ddsaf.canceller._suppressor._bands import GROUPS
 from echo_ddsaf.canceller._suppressor._features import STEP_HOPS, STEP_MS, Features
 from echo_ddsaf.canceller._suppressor._network import (
     Network,
@@ -69,6 +69,8 @@ _QUIET_RATIO = 2.0
 # With no far end for 4 s, or no echo of it, the suppressor fades out over 1 s.
 _HOLD_STEPS = 4000 // STEP_MS
 _FADE = STEP_MS / 1000
+# Once it has, only the speech probability is wanted, and the network takes every second step.
+_LISTENING_STEPS = 2
 _NOISE_TABLE = constant(np.random.default_rng(0).standard_normal(8192) * np.sqrt(0.5))
 _TINY = 1e-20
 
@@ -112,7 +114,7 @@ def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Recor
     odds, leak, noise_kept = p.rules.odds, p.rules.leak, p.rules.noise_kept
     cut = p.rules.deepest_cut * p.state.strength
     openness = min(speech_probability / p.rules.gate, 1.0)
-    for group in range(GROUPS):
+    for group in range(p.features.groups):
         powers, gain = p.features.powers[mic, group], p.network.gains[group]
         error, noise = powers.error, _NOISE_BIAS * p.noise.bands[mic, group].power
         gain *= openness * odds / (1 - (1 - odds) * gain)
@@ -125,7 +127,8 @@ def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Recor
         missing = larger(noise_kept**2 - gain * gain, 0) * smaller(noise, 16 * error)
         # Unrelated frames overlap by power, not by amplitude.
         p.by_band[group].comfort_noise = sqrt(HOPS_PER_FRAME * missing)
-    for band in range(BANDS):
+    p.by_bin[mic, 0] = p.by_band[0]  # these bands are single bins
+    for band in range(WIDTH, p.features.groups * WIDTH):
         for k in range(p.features.edges[band], p.features.edges[band + 1]):
             p.by_bin[mic, single(k)] = p.by_band[single(band)]
 
@@ -148,6 +151,21 @@ def _follow_need(state: Record, status: Record, denoises: bool) -> None:
 
 
 @kernel
+def _step(
+    p: Suppressor, mic: int, can_learn: bool, status: Record, energies: Record, step: int
+) -> None:
+    f = p.features
+    _features.pool(f, mic)
+    _noise_floor.track(p.noise, mic, f.powers[mic], status.converged)
+    _features.describe(f, mic, p.noise.bands[mic], status, can_learn)
+    if p.state.strength or step % _LISTENING_STEPS == 0:
+        energies.speech_probability = advance(p.network, mic, f.values)
+        if p.state.strength:
+            find_gains(p.network, mic, f.by_band, f.groups)
+            _set_gains(p, mic, energies.speech_probability, status)
+
+
+@kernel
 def suppress(
     p: Suppressor,
     signals: Table,
@@ -163,16 +181,15 @@ def suppress(
     if hop_count % STEP_HOPS == 0:
         _follow_need(p.state, status, p.denoises)
         for mic in range(mics):
-            _features.pool(p.features, mic)
-            _noise_floor.track(p.noise, mic, p.features.powers[mic], status.converged)
-            _features.describe(p.features, mic, p.noise.bands[mic], status, can_learn[mic])
-            energies[mic].speech_probability = advance(p.network, mic, p.features.values)
-            find_gains(p.network, mic, p.features.by_band)
-            _set_gains(p, mic, energies[mic].speech_probability, status)
+            _step(p, mic, can_learn[mic], status, energies[mic], hop_count // STEP_HOPS)
     for mic in range(mics):
         energy = splat(0)
         for group in range(groups):
-            gains, noise = p.by_bin[mic, group], complex_lanes(_white_noise(p), _white_noise(p))
-            p.clean[mic, group] = error[mic, group] * gains.gain + noise * gains.comfort_noise
-            energy += power(p.clean[mic, group])
+            clean, gains = error[mic, group], p.by_bin[mic, group]
+            if p.state.strength:
+                clean *= gains.gain
+            if p.state.strength and p.rules.noise_kept:
+                clean += complex_lanes(_white_noise(p), _white_noise(p)) * gains.comfort_noise
+            p.clean[mic, group] = clean
+            energy += power(clean)
         energies[mic].clean = total(energy)

@@ -22,20 +22,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import (
-    PAIR_SCALE,
     REAL,
     WIDTH,
     Floats,
     Lanes,
     Table,
+    add_first_products,
+    add_second_products,
+    as_bits,
     clip,
     constant,
-    high_half,
+    from_integers,
     inline_kernel,
     kernel,
     larger,
-    low_half,
-    paired,
     single,
     splat,
     total,
@@ -52,14 +52,18 @@ BAND_UNITS = 16
 LENDING_BANDS = (57, 61)
 INPUTS = WIDTH + SPEECH_BANDS * BAND_FEATURES
 
+# A dense layer takes its inputs as int16, in steps of this size, which holds them within +-32.
+INPUT_STEP = 2.0**-10
+
 _UNIT_GROUPS = UNITS // WIDTH
 _BLOCK_GROUPS = 4  # of outputs computed together, so that four sums are in flight
+_INT16_LIMIT = 32767
 
 
 class Dense(NamedTuple):
-    """As int16 the weights stay in the processor's cache beside the filter."""
+    """As int8 the weights stay in the processor's cache beside the filter."""
 
-    weights: Table  # (blocks, inputs, 2): each block's two halves, paired
+    weights: Table  # (blocks, pairs of inputs, 2): two groups of outputs in each element
     scale: Table  # (blocks, groups)
     bias: Table
 
@@ -83,18 +87,20 @@ class Network(NamedTuple):
     gates: Table  # (4, groups): the same memory, as is the next
     context: Table  # (CONTEXT, groups of bands)
     gains: Table  # (groups of bands,): the result
-    nonzero: NDArray[np.uint32]  # scratch
+    rounded: NDArray[np.int16]  # scratch, like the rest: a layer's inputs
+    pairs: NDArray[np.int32]  # the same memory
+    nonzero: NDArray[np.uint32]
 
 
 def arrange(stored: Mapping[str, NDArray[Any]]) -> Weights:
-    """From the stored form: NAME (outputs, inputs) as int16, NAME_scale and NAME_bias."""
+    """From the stored form: NAME (outputs, inputs) as int8, NAME_scale and NAME_bias."""
 
     def dense(name: str) -> Dense:
-        inputs, block = stored[name].shape[1], _BLOCK_GROUPS * WIDTH
-        halves = stored[name].reshape(-1, 2, block // 2, inputs).transpose(1, 0, 3, 2)
+        pairs, block = stored[name].shape[1] // 2, _BLOCK_GROUPS * WIDTH
+        by_pair = stored[name].reshape(-1, block, pairs, 2).transpose(0, 2, 1, 3)
         return Dense(
-            weights=Table.over(paired(*halves), REAL, -1, inputs, _BLOCK_GROUPS // 2),
-            scale=Table.constant(stored[f"{name}_scale"].reshape(-1, block) / PAIR_SCALE),
+            weights=Table.over(as_bits(by_pair), REAL, -1, pairs, _BLOCK_GROUPS // 2),
+            scale=Table.constant(stored[f"{name}_scale"].reshape(-1, block) * INPUT_STEP),
             bias=Table.constant(stored[f"{name}_bias"].reshape(-1, block)),
         )
 
@@ -118,6 +124,7 @@ def shipped_weights(denoise: bool) -> Weights:
 
 def make_network(weights: Weights, mics: int) -> Network:
     recurrent, outputs = zeros(mics, 2 * UNITS), zeros(4 * UNITS)
+    rounded = np.zeros(INPUTS, np.int16)
     return Network(
         weights=weights,
         recurrent=recurrent,
@@ -127,26 +134,32 @@ def make_network(weights: Weights, mics: int) -> Network:
         gates=Table.over(outputs, REAL, 4, _UNIT_GROUPS),
         context=Table.over(outputs[: CONTEXT * SPEECH_BANDS], REAL, CONTEXT, SPEECH_GROUPS),
         gains=Table.zeros(REAL, GROUPS),
-        nonzero=np.zeros(INPUTS, np.uint32),
+        rounded=rounded,
+        pairs=rounded.view(np.int32),
+        nonzero=np.zeros(INPUTS // 2, np.uint32),
     )
 
 
 @kernel
 def _dense(n: Network, layer: Dense, inputs: Floats, outputs: Table, lowest: float) -> None:
     blocks, count, _ = layer.weights.shape
-    # The relu leaves four fifths of the summary at zero. Listing the rest needs no branch.
+    rounded, limit = n.rounded, np.float32(_INT16_LIMIT)
+    for i in range(2 * count):
+        steps = min(max(inputs[i] * np.float32(1 / INPUT_STEP), -limit), limit)
+        rounded[i] = np.int32(steps + (limit + np.float32(0.5))) - _INT16_LIMIT
+    # The relu leaves most of the summary at zero. Listing the rest needs no branch.
     used = 0
     for i in range(count):
         n.nonzero[np.uint64(used)] = i
-        used += inputs[i] != 0
+        used += n.pairs[i] != 0
     for block in range(blocks):
         a = b = c = d = splat(0)
         for i in n.nonzero[:used]:
-            x, first, second = inputs[i], layer.weights[block, i, 0], layer.weights[block, i, 1]
-            a, b = a + low_half(first) * x, b + low_half(second) * x
-            c, d = c + high_half(first) * x, d + high_half(second) * x
+            x, first, second = n.pairs[i], layer.weights[block, i, 0], layer.weights[block, i, 1]
+            a, b = add_first_products(a, first, x), add_second_products(b, first, x)
+            c, d = add_first_products(c, second, x), add_second_products(d, second, x)
         for group, sums in enumerate((a, b, c, d)):
-            output = sums * layer.scale[block, group] + layer.bias[block, group]
+            output = from_integers(sums) * layer.scale[block, group] + layer.bias[block, group]
             outputs[block * _BLOCK_GROUPS + group] = larger(output, lowest)
 
 
@@ -192,11 +205,11 @@ def advance(n: Network, mic: int, features: Floats) -> float:
 
 
 @kernel
-def find_gains(n: Network, mic: int, by_band: Table) -> None:
+def find_gains(n: Network, mic: int, by_band: Table, groups: int) -> None:
     """Fill `gains` from the microphone's present state and each band's own features."""
     w = n.weights
     _dense(n, w.context, n.recurrent[mic][UNITS:], n.outputs, -np.inf)
-    for group in range(GROUPS):
+    for group in range(groups):
         logit = _context(n, 0, group)
         told = (_context(n, 1, group), _context(n, 2, group), _context(n, 3, group))
         for unit in range(BAND_UNITS):

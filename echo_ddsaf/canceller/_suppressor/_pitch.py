@@ -47,6 +47,7 @@ _TINY = 1e-14
 _SUMS = fields(cross=COMPLEX, energy=REAL)
 _OFFSET_FRAMES = ((np.arange(_OFFSETS) + 0.5) / _OFFSETS - 0.5) / HOPS_PER_FRAME
 _TURNS = np.exp(-2j * np.pi * np.outer(np.arange(_GROUPS * WIDTH) + 0.5, _OFFSET_FRAMES))
+_BY_OFFSET, _BY_BIN = Table.constant(_TURNS[: _SEARCH_GROUPS * WIDTH]), Table.constant(_TURNS.T)
 
 
 class Pitch(NamedTuple):
@@ -61,8 +62,8 @@ class Pitch(NamedTuple):
 
 def make_pitch(mics: int) -> Pitch:
     return Pitch(
-        by_offset=Table.constant(_TURNS[: _SEARCH_GROUPS * WIDTH]),
-        by_bin=Table.constant(_TURNS.T),
+        by_offset=_BY_OFFSET,
+        by_bin=_BY_BIN,
         past=Table.zeros(COMPLEX, mics, _LAG_HOPS + 1, _GROUPS),
         sums=Table.zeros(_SUMS, mics, _LAG_HOPS, _GROUPS),
         weighted=Table.zeros(COMPLEX, _SEARCH_GROUPS),
