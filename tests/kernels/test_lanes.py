@@ -6,20 +6,21 @@ import numpy as np
 import pytest
 
 from echo_ddsaf._kernels import (
-    PAIR_SCALE,
     WIDTH,
     _lanes,
+    add_first_products,
+    add_second_products,
+    as_bits,
     bind,
     clip,
     complex_lanes,
     conj,
-    high_half,
+    from_integers,
     if_above,
     larger,
     load,
-    low_half,
     magnitude,
-    paired,
+    pack,
     power,
     real_product,
     rough_log2,
@@ -29,12 +30,13 @@ from echo_ddsaf._kernels import (
     sqrt,
     store,
     total,
+    unpack,
 )
 
 MAX_RESULTS = 64
 
 
-def every_operation(numbers, pairs, results):
+def every_operation(numbers, results):
     a, b = load(numbers, 0), load(numbers, WIDTH + 1)  # lanes may start anywhere
     c, d = load(numbers, 2 * WIDTH + 2), load(numbers, 3 * WIDTH + 3)
     y, z = complex_lanes(a, b), complex_lanes(c, d)
@@ -67,8 +69,6 @@ def every_operation(numbers, pairs, results):
         real_product(a, z),
         rough_sqrt(magnitude(a)),
         rough_log2(magnitude(a)),
-        low_half(load(pairs, 0)),
-        high_half(load(pairs, 0)),
     )
     complex_ = (y + z, y - z, y * z, y * c, c * y, y / c, c - y, y + 2, y * (1 - 2j), conj(y))
     at = 0
@@ -85,17 +85,68 @@ def every_operation(numbers, pairs, results):
 def test_the_instructions_do_what_the_numpy_bodies_say(seed):
     rng = np.random.default_rng(seed)
     numbers = rng.standard_normal(5 * WIDTH, np.float32)
-    pairs = paired(*rng.integers(-(2**15), 2**15, (2, WIDTH), np.int16))
     expected, found = np.full((2, MAX_RESULTS * WIDTH), 7, np.float32)
-    every_operation(numbers, pairs, expected)
-    bind(every_operation, None, *[np.float32] * 3)(numbers, pairs, found)
+    every_operation(numbers, expected)
+    bind(every_operation, None, np.float32, np.float32)(numbers, found)
     for row, both in enumerate(np.stack([found, expected], 1).reshape(-1, WIDTH, 2)):
         np.testing.assert_allclose(*both.T, rtol=1e-5, atol=1e-5, err_msg=f"result {row}")
 
 
+def layer(weights, pairs, outputs):
+    first = second = splat(0)
+    for i in range(len(pairs)):
+        first = add_first_products(first, load(weights, i * WIDTH), pairs[i])
+        second = add_second_products(second, load(weights, i * WIDTH), pairs[i])
+    store(outputs, 0, from_integers(first))
+    store(outputs, WIDTH, from_integers(second))
+
+
+@pytest.mark.parametrize("compiled", [False, True], ids=["NumPy", "machine code"])
+@pytest.mark.parametrize("values", ["small", "any", "extreme"])
+def test_a_layer_of_integers_is_exactly_a_matrix_product(compiled, values):
+    rng = np.random.default_rng(0)
+
+    def draw(dtype, *shape):
+        limits = np.iinfo(dtype)
+        choices = {
+            "small": range(-3, 4),  # sums that would be denormals or NaN if taken as floats
+            "any": range(limits.min, limits.max + 1),
+            "extreme": (limits.min, limits.max),
+        }
+        return rng.choice(choices[values], shape).astype(dtype)
+
+    matrix, inputs = draw(np.int8, 2 * WIDTH, 256), draw(np.int16, 256)
+    by_pair = as_bits(matrix.reshape(2 * WIDTH, -1, 2).transpose(1, 0, 2))
+    outputs = np.zeros(2 * WIDTH, np.float32)
+    run = bind(layer, None, np.float32, np.int32, np.float32) if compiled else layer
+    run(by_pair, inputs.view(np.int32), outputs)
+    assert np.array_equal(outputs, (matrix.astype(np.int64) @ inputs).astype(np.float32))
+
+
+def round_trip(numbers, results):
+    for at in range(0, len(numbers), 2 * WIDTH):
+        store(results, at, pack(complex_lanes(load(numbers, at), load(numbers, at + WIDTH))))
+        back = unpack(load(results, at))
+        store(results, at, back.real)
+        store(results, at + WIDTH, back.imag)
+
+
+@pytest.mark.parametrize("compiled", [False, True], ids=["NumPy", "machine code"])
+def test_packing_rounds_each_part_to_the_nearest_of_8_significant_bits(compiled):
+    rng = np.random.default_rng(0)
+    numbers = (rng.standard_normal(64 * WIDTH) * 10 ** rng.uniform(-30, 30, 64 * WIDTH)).astype("f")
+    numbers[:4] = 0, 1 + 2**-8, -1 - 2**-8, 2 - 2**-20  # beside zero, a tie and a carry
+    found = np.zeros_like(numbers)
+    (bind(round_trip, None, np.float32, np.float32) if compiled else round_trip)(numbers, found)
+    mantissa, exponent = np.frexp(numbers.astype(np.float64))
+    nearest = np.trunc(mantissa * 2**8 + np.sign(mantissa) / 2) / 2**8
+    assert np.array_equal(found, np.ldexp(nearest, exponent))
+
+
 def test_no_lane_function_is_left_out():
     own = [f for f in vars(_lanes).values() if isfunction(f) and f.__module__ == _lanes.__name__]
-    assert {f.__name__ for f in own} - set(every_operation.__code__.co_names) == {"padded"}
+    used = {name for f in (every_operation, layer, round_trip) for name in f.__code__.co_names}
+    assert {f.__name__ for f in own} - used == {"padded", "_add_products"}
 
 
 def test_the_rough_functions_are_as_close_as_they_claim():
@@ -103,10 +154,3 @@ def test_the_rough_functions_are_as_close_as_they_claim():
     assert np.abs(rough_sqrt(x) / np.sqrt(x) - 1).max() < 0.04
     assert np.abs(rough_log2(x) - np.log2(x)).max() < 0.09
     assert rough_sqrt(splat(0)).all()
-
-
-def test_paired_integers_come_back_whole():
-    low = np.array([-32768, -1, 0, 1, 32767], np.int16)
-    pairs = paired(low, low[::-1])
-    assert np.array_equal(low_half(pairs) / PAIR_SCALE, low)
-    assert np.array_equal(high_half(pairs) / PAIR_SCALE, low[::-1])

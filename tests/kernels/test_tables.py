@@ -1,7 +1,11 @@
 """A kernel's tables, views and stages reach the memory that Python sees, and no other."""
 
 import gc
+import os
+import subprocess
+import sys
 import weakref
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +16,9 @@ from echo_ddsaf._kernels import (
     REAL,
     WIDTH,
     Table,
-    add_scaled,
     bind,
     fields,
+    full,
     load,
     record,
     restore,
@@ -27,7 +31,17 @@ from echo_ddsaf._kernels import (
 CELL = fields(before=REAL, value=COMPLEX, after=REAL)
 NAMES = [name for name, _ in CELL]
 ROWS, GROUPS = 3, 4
-SET_FIELDS, COPY, FILL, ONE_LANE, ADD_SCALED, PLAIN, PART, ARRAY, NUMBERS = range(9)
+SET_FIELDS, COPY, FILL, ONE_LANE, PLAIN, PART, ARRAY, NUMBERS = range(8)
+LARGE = 1 << 15  # numbers, in an array that gets pages of its own
+WRITE_IN_A_CHILD = f"""
+import os
+from echo_ddsaf._kernels import zeros
+array = zeros({LARGE})
+if not os.fork():
+    array[...] = 1
+    os._exit(0)
+assert os.wait()[1] == 0 and not array.any()
+"""
 
 
 class Inner(NamedTuple):
@@ -57,8 +71,6 @@ def act(stage, action):
     elif action == ONE_LANE:
         cells[1, single(37)].value = plain[2, single(5)]
         plain[0, single(63)] = cells[0, single(16)].after
-    elif action == ADD_SCALED:
-        add_scaled(cells[0, single(20)], cells[2, single(3)], np.float32(0.5))
     elif action == PLAIN:
         plain[2, 1] = plain[0, 3] + cells[1, 1].before
     elif action == PART:
@@ -100,8 +112,6 @@ def act_in_numpy(action, before, value, after, plain, array):
             field[0, group(3)] = field[2, group(1)]
         if action == FILL:
             field[2, group(2)] = 0
-        if action == ADD_SCALED:
-            field[0, 20] += 0.5 * field[2, 3]
     if action == ONE_LANE:
         value[1, 37], plain[0, 63] = plain[2, 5], after[0, 16]
     if action == PLAIN:
@@ -156,4 +166,24 @@ def test_a_bound_kernel_keeps_its_stage_alive_and_no_longer():
 
 
 def test_lanes_start_on_a_cache_line():
-    assert {zeros(size).ctypes.data % 64 for size in range(1, 40)} == {0}
+    assert {zeros(size).ctypes.data % 64 for size in (*range(1, 40), LARGE)} == {0}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="asks Linux which pages are in memory")
+def test_a_large_array_takes_memory_only_where_it_is_written():
+    def pages_in_memory(array):
+        page_bytes = os.sysconf("SC_PAGE_SIZE")
+        with Path("/proc/self/pagemap").open("rb", buffering=0) as file:
+            file.seek(8 * (array.ctypes.data // page_bytes))
+            entries = np.frombuffer(file.read(8 * (array.nbytes // page_bytes)), np.uint64)
+        return np.count_nonzero(entries >> 63)
+
+    np.ones(4 * LARGE).sum()  # leaves used memory for an ordinary allocator to hand out again
+    array = zeros(LARGE)
+    array[0] = 1
+    assert pages_in_memory(array) < pages_in_memory(full(1, LARGE))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_does_not_write_into_its_parents_large_array():
+    subprocess.run([sys.executable, "-c", WRITE_IN_A_CHILD], check=True)
