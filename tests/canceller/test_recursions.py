@@ -18,6 +18,7 @@ from tests.support import far_speech, near_speech
 
 SETTLED_S = 4  # the far end talks all through the next second
 TAP_FIELDS = {"w": "weight", "q": "memory", "p": "uncertainty", "g": "recent_power"}
+BAND_FIELDS = {"r": "noise_power", "floor": "noise_floor", "gain": "gain"}
 
 
 def rough_sqrt(x):
@@ -49,22 +50,35 @@ def plain_subband(s, mic, far, first, rate):
         ages = now - np.arange(s.w.shape[1])
         u, y = whitened_far[:, ages], np.sum(s.w * far_bands[:, ages], axis=(0, 1))
 
-        e = whitened_mic[now] - np.sum(s.w * u, axis=(0, 1))
+        # Groups of 16 bands take turns at the slow terms. One whose echo must lie under its noise
+        # is filtered only in its turn.
+        s.hops += 1
+        is_due = (s.hops + np.arange(len(k)) // 16) % 4 == 0
+        is_heard = s.gain * np.sum(abs(far_bands[:, now]) ** 2, axis=0) > 0.05 * s.floor
+        s.quiet_hops = np.where(is_heard.reshape(-1, 16).any(axis=1), 0, s.quiet_hops + 1)
+        is_filtered = is_due | np.repeat(s.quiet_hops <= len(ages), 16)
+
+        e = whitened_mic[now] - is_filtered * np.sum(s.w * u, axis=(0, 1))
         s.r = 0.88 * s.r + 0.12 * abs(e) ** 2
-        mu = s.p / (np.sum(s.p * abs(u) ** 2, axis=(0, 1)) + s.r)
-        s.q = 0.97 * s.q + mu * e * u.conj()
-        w = s.w + mu * e * u.conj()
-        size, spread = rough_sqrt(abs(w) ** 2), rough_sqrt(s.p)
-        weight = 1 / (1 + (size + 4 * rough_sqrt(abs(s.q) ** 2)) / spread)
-        s.w = shrink(w, 0.2 * mu * abs(u) ** 2 * s.p / spread * weight, size)
-        s.g = np.maximum(0.9998 * s.g, abs(w) ** 2)
-        s.p = s.p * (1 - 0.75 * mu * abs(u) ** 2)
-        s.p += 3e-4 * abs(w) ** 2 + 0.05 * abs(s.q) ** 2 + 1e-4 * s.g
+        s.floor = np.minimum(1.003 * s.floor + 1e-4 * s.r, s.r)
+        norm = is_filtered / (np.sum(s.p * abs(u) ** 2, axis=(0, 1)) + s.r)
+        step = s.p * norm * e * u.conj()
+        s.w, s.q = s.w + step, np.where(is_filtered, 0.97 * s.q + step, s.q)
+        s.p = s.p * (1 - 0.75 * s.p * norm * abs(u) ** 2)
 
         # The foreground filter follows while the band is cancelled about as well as at its best.
         usual_r = s.leak * abs(y) ** 2
-        s.leak = np.clip(s.leak * np.where(usual_r > s.r, 0.97, 1.0004), 1e-5, 1)
-        s.v = s.v + 0.012 * np.minimum(1.5 * usual_r / s.r, 1) * (s.w - s.v)
+        s.leak = np.clip(s.leak * np.where(usual_r > s.r, 0.97, 1.0004) ** is_filtered, 1e-5, 1)
+        cleanness = np.minimum(1.5 * usual_r / s.r, 1)
+
+        hops, w = 4 * is_due, s.w
+        size, spread = rough_sqrt(abs(w) ** 2), rough_sqrt(s.p)
+        weight = 1 / (1 + (size + 4 * rough_sqrt(abs(s.q) ** 2)) / spread)
+        s.w = shrink(w, hops * 0.2 * s.p * norm * abs(u) ** 2 * s.p / spread * weight, size)
+        s.g = np.where(is_due, np.maximum(0.9998**4 * s.g, abs(w) ** 2), s.g)
+        s.p = s.p + hops * (3e-4 * abs(w) ** 2 + 0.05 * abs(s.q) ** 2 + 1e-4 * s.g)
+        s.v = s.v + hops * 0.012 * cleanness * (s.w - s.v)
+        s.gain = np.where(is_due, np.sum(abs(w) ** 2 + s.p, axis=(0, 1)), s.gain)
 
 
 def plain_fullband(s, mic, far, first, rate):
@@ -111,7 +125,9 @@ def state_of(aec, engine):
     if engine == "subband":  # (groups, loudspeakers, ages and lanes)
         groups, speakers, _ = taps["w"].shape
         taps = {n: np.dstack(x.reshape(groups, speakers, -1, 16)) for n, x in taps.items()}
-        rest = {"r": stage.live.mic.read("noise_power")[0], "leak": stage.leak.read()[0]}
+        rest = {name: stage.live.mic.read(field)[0] for name, field in BAND_FIELDS.items()}
+        rest |= {"leak": stage.leak.read()[0], "quiet_hops": stage.live.quiet_hops[0]}
+        rest["hops"] = np.array(stage.live.state["hops"])
     else:  # the oldest tap comes first
         taps = {name: x[0, :, ::-1] for name, x in taps.items()}
         rest = {"r": stage.live.noise_power[0], "correlation": stage.correlation}
