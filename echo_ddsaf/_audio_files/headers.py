@@ -119,6 +119,8 @@ def unlisted_samples(file: BinaryIO) -> Samples | None:
     if b"SSND" not in chunks:
         return Samples(audio.start, order)
     start = audio.start + 8 + _number(file, audio.start, 4, order)
+    if start > file_size:
+        return None
     if b"COMM" in chunks and chunks[b"COMM"].size >= 22:
         file.seek(chunks[b"COMM"].start + 18)
         if file.read(4) == b"sowt":
