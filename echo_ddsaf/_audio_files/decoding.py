@@ -25,7 +25,8 @@ _TAG_DAMAGE_S = 0.2  # a tag between the frames of a bare stream costs a frame o
 _NOTABLE_S = 0.5  # of gaps, or of audio missing at the end
 _MAX_PADDING_S = 0.3  # an encoder fills its last frame
 _USUAL_PACKET_S = 0.02
-_GATHERED_PIECES = 32  # converting each codec frame by itself would take longer than decoding it
+_RUN_S = 1.0
+_ROUNDED_S = 0.002  # two timestamps, each rounded to a millisecond
 _DURATION_TAG = re.compile(r"(\d+):(\d+):(\d+(?:\.\d*)?)")
 # libsndfile's name for the samples of a codec, or of a lossless codec's sample format.
 _SUBTYPES = {
@@ -83,8 +84,8 @@ class Decoder:
 
     def blocks(self, frames: int, dtype: str) -> Generator[NDArray[Any], None, None]:
         held = np.zeros((0, self.channels), dtype)
-        for (rate, *_), pieces in groupby(self._pieces(), _form):
-            for block in self._conformed(_gathered(pieces, dtype), rate, dtype):
+        for rate, pieces in groupby(self._pieces(), lambda piece: piece.rate):
+            for block in self._conformed((_floats(piece, dtype) for piece in pieces), rate, dtype):
                 held = np.concatenate([held, block])
                 whole = len(held) - len(held) % frames
                 yield from (held[start : start + frames] for start in range(0, whole, frames))
@@ -147,7 +148,7 @@ class Decoder:
                 other.discard = Discard.all
         is_bare = container.format.name in containers.STREAM_FORMATS
         start_s, tick_s = containers.start_s(container), float(stream.time_base or 0)
-        bad_s, read_s, cause = 0.0, 0.0, ""
+        bad_s, read_s, cause, run = 0.0, 0.0, "", _Run()
         for packet in container.demux(stream):
             if not read_s and packet.size and packet.has_sidedata("encryption_info"):
                 raise EchoError(f"{self._path} is encrypted; export a copy without protection")
@@ -159,16 +160,19 @@ class Decoder:
                 continue
             for frame in frames:
                 time_s = None if is_bare or frame.pts is None else frame.pts * tick_s - start_s
-                piece = Piece(_samples(frame), frame.rate, time_s)
-                if bad_s:  # and good audio follows, so it was no cut and no closing tag
-                    faults.damaged_s += bad_s
-                    if faults.damaged_s > _MAX_DAMAGE_S:
-                        raise self._damaged(cause, read_s)
-                    if time_s is None and read_s:
-                        yield from silence(piece, bad_s)
-                    bad_s = 0
-                read_s += piece.duration_s
-                yield piece
+                if bad_s or not run.is_continued_by(frame, time_s):
+                    piece = run.finish()
+                    yield from piece
+                    if bad_s:  # and good audio follows, so it was no cut and no closing tag
+                        faults.damaged_s += bad_s
+                        if faults.damaged_s > _MAX_DAMAGE_S:
+                            raise self._damaged(cause, read_s)
+                        if time_s is None and piece:
+                            yield from silence(piece[0], bad_s)
+                        bad_s = 0
+                    run = _Run(time_s)
+                read_s += run.add(frame)
+        yield from run.finish()
         faults.ends_badly |= bad_s > _NOTABLE_S
 
     def _damaged(self, cause: str, read_s: float) -> EchoError:
@@ -176,6 +180,35 @@ class Decoder:
             f"{self._path} is damaged or encrypted after {read_s:.1f} s ({cause});"
             " copy or export it again"
         )
+
+
+class _Run:
+    """Frames that follow each other exactly. Converting each alone costs more than decoding it."""
+
+    def __init__(self, time_s: float | None = None) -> None:
+        self._time_s, self._duration_s = time_s, 0.0
+        self._fifo = av.AudioFifo()
+        self._form: tuple[int, str, str] | None = None
+
+    def is_continued_by(self, frame: av.AudioFrame, time_s: float | None) -> bool:
+        if self._duration_s >= _RUN_S or self._form != _form_of(frame):
+            return False
+        return time_s is None or abs(time_s - (self._time_s or 0) - self._duration_s) < _ROUNDED_S
+
+    def add(self, frame: av.AudioFrame) -> float:
+        self._form, frame.pts = self._form or _form_of(frame), None
+        self._fifo.write(frame)
+        duration_s = frame.samples / frame.rate
+        self._duration_s += duration_s
+        return duration_s
+
+    def finish(self) -> list[Piece]:
+        frame = self._fifo.read() if self._duration_s else None
+        return [] if frame is None else [Piece(_samples(frame), frame.rate, self._time_s)]
+
+
+def _form_of(frame: av.AudioFrame) -> tuple[int, str, str]:
+    return frame.rate, frame.format.name, frame.layout.name
 
 
 class _Faults:
@@ -212,15 +245,10 @@ def _samples(frame: av.AudioFrame) -> NDArray[Any]:
     return samples.T if frame.format.is_planar else samples.reshape(frame.samples, -1)
 
 
-def _form(piece: Piece) -> tuple[int, int, np.dtype[Any]]:
-    return piece.rate, piece.samples.shape[1], piece.samples.dtype
-
-
-def _gathered(pieces: Iterable[Piece], dtype: str) -> Iterator[NDArray[Any]]:
-    """Pieces of one form, joined a few at a time, as floats with full scale at 1."""
-    for _, group in groupby(enumerate(pieces), lambda each: each[0] // _GATHERED_PIECES):
-        samples = np.concatenate([piece.samples for _, piece in group])
-        floats = samples.astype(dtype, order="C")
-        if samples.dtype.kind != "f":
-            floats /= 2.0 ** (8 * samples.itemsize - 1)
-        yield floats - 1 if samples.dtype.kind == "u" else floats
+def _floats(piece: Piece, dtype: str) -> NDArray[Any]:
+    """With full scale at 1."""
+    samples = piece.samples
+    floats = samples.astype(dtype, order="C")
+    if samples.dtype.kind != "f":
+        floats /= 2.0 ** (8 * samples.itemsize - 1)
+    return floats - 1 if samples.dtype.kind == "u" else floats

@@ -23,7 +23,8 @@ from echo_ddsaf._errors import EchoError
 _QUICKTIME = ("mp4", "mov", "ipod", "3gp")
 _BITS_PER_SAMPLE = {"aac": 2.0, "libopus": 1.5, "libmp3lame": 2.0}  # 96 kbit/s a channel at 48 kHz
 _LEAST_BITS_PER_S = 32_000  # for each channel
-_OPTIONS = {"aac": {"aac_coder": "fast"}}  # as good as the default at this bit rate
+# AAC at a constant quality of about that bit rate. Aiming at the rate takes three times as long.
+_OPTIONS = {"aac": {"aac_coder": "fast", "flags": "+qscale", "global_quality": "236"}}
 _DEEP = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 _LAYOUTS = ("mono", "stereo", "3.0", "4.0", "5.0", "5.1", "6.1", "7.1")
 _VENDOR_TAGS = ("com.apple.", "com.android.")  # these need QuickTime's other kind of tag list

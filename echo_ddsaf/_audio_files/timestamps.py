@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 # that all of the next few pieces share is a gap. One lost packet is 20 ms.
 _TOLERANCE_S = 0.012
 _ROUNDING_S = 0.001
-_LOOK_AHEAD = 12
+_LOOK_AHEAD, _LOOK_AHEAD_S = 12, 0.25
 _MAX_OVERLAP_S = 0.5  # further back, the timestamps have started again and no audio is doubled
 _MAX_GAP_S = 3600.0  # further on, likewise
 _SILENCE_FRAMES = 1 << 14
@@ -60,10 +60,12 @@ def silence(like: Piece, duration_s: float) -> Iterator[Piece]:
 def _shared_error_s(ahead: Iterable[Piece], now_s: float) -> float:
     """By how much all of these pieces are late, or early if negative; 0 if they disagree."""
     errors_s: list[float] = []
+    end_s = now_s + _LOOK_AHEAD_S
     for piece in ahead:
         error_s = 0 if piece.time_s is None else piece.time_s - now_s
         if abs(error_s) < _TOLERANCE_S or (errors_s and error_s * errors_s[0] < 0):
             return 0
         errors_s.append(error_s)
-        now_s += piece.duration_s
+        if (now_s := now_s + piece.duration_s) > end_s:
+            break
     return min(errors_s, key=abs)

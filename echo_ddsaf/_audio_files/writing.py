@@ -1,7 +1,9 @@
 """Writing audio that never wraps, never clips unannounced, and appears whole or not at all."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
@@ -50,6 +52,7 @@ _TAGGED_MUXERS = {".flac": "flac", ".mp3": "mp3", ".opus": "opus"}
 WRITTEN_ENDINGS = (*FORMATS, *_MUXERS)
 MAX_RIFF_BYTES = 2**32 - 2**16  # of audio under a 32-bit length, with room for the header
 _WRITE_FRAMES = 1 << 14  # the Vorbis encoder puts a whole write on the stack
+_WAITING_BLOCKS = 8
 _PROBE_BYTES = 1 << 16  # more than the slack in a disk block
 _PCM_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 _FLOATS = ("FLOAT", "DOUBLE")
@@ -163,7 +166,7 @@ class AudioWriter:
         samples = np.asarray(samples)
         for start in range(0, len(samples), _WRITE_FRAMES):
             block = samples[start : start + _WRITE_FRAMES].astype(np.float64, order="C")
-            np.nan_to_num(block, copy=False, posinf=0, neginf=0)
+            block[~np.isfinite(block)] = 0
             top = 1.0
             if bits := _PCM_BITS.get(self._subtype):  # libsndfile would round down
                 steps = 2.0 ** (bits - 1)
@@ -179,10 +182,22 @@ class AudioWriter:
         from echo_ddsaf._audio_files.muxing import MediaEncoder
 
         encoder = MediaEncoder(self.path, muxer, self._rate, self._channels, self._source)
-        self._put: Callable[[NDArray[np.float64]], None] = encoder.write
         keep_streams = self.path.suffix.lower() in VIDEO_MUXERS
-        with encoder.writing(self._partial, self._subtype, keep_streams=keep_streams):
+        waiting: deque[Future[None]] = deque()
+
+        def put(block: NDArray[np.float64]) -> None:
+            waiting.append(thread.submit(encoder.write, block))
+            if len(waiting) > _WAITING_BLOCKS:
+                waiting.popleft().result()
+
+        self._put: Callable[[NDArray[np.float64]], None] = put
+        with (
+            encoder.writing(self._partial, self._subtype, keep_streams=keep_streams),
+            ThreadPoolExecutor(1) as thread,  # encoding takes about as long as cancelling
+        ):
             yield
+            for block in waiting:
+                block.result()
 
     def _write_sound(self, block: NDArray[np.float64]) -> None:
         try:

@@ -33,6 +33,7 @@ from echo_ddsaf.offline._streams import (
 
 # Of the time, roughly, when each step has ended.
 _READ_SHARE, _SEARCH_SHARE, _RATES_SHARE, _PLAN_SHARE = 0.1, 0.25, 0.27, 0.3
+_WRITE_FRAMES = 1 << 14  # fewer and larger writes cost less
 _SAME_LEVEL_DB = 3.0
 
 
@@ -61,11 +62,11 @@ def clean_pair(
         else:
             timeline = Timeline(pair.recorded_frames, mic.rate, spectrograms=spectrograms)
             blocks = _untouched(mic, timeline)
-        written = 0
+        written, blocks = 0, recut(blocks, _WRITE_FRAMES)
         for block in reporting(
             blocks, pair.recorded_frames, part_of(progress, _PLAN_SHARE, 1), len
         ):
-            write(block)
+            write(np.broadcast_to(block, (len(block), mic.channels)))
             written += len(block)
     if written != pair.recorded_frames:
         raise EchoError(f"{mic.name} changed while it was read; wait until it is finished")

@@ -1,14 +1,14 @@
 """Which track and channels of which file are the microphone, and which the far end."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from numbers import Integral
 
 from echo_ddsaf._audio_files import AudioFile, RawForm, StrPath, ffmpeg_advice, same_file
 from echo_ddsaf._errors import EchoError, SettingError
 from echo_ddsaf._settings import MIN_RATE_HZ
 from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ
-from echo_ddsaf.offline._streams import Signal
+from echo_ddsaf.offline._streams import Block, Signal, read_ahead
 
 _BEYOND_FLOAT32 = ("PCM_32", "DOUBLE")
 
@@ -105,6 +105,11 @@ def _channels(file: AudioFile, number: int | None) -> list[int]:
 
 def _signal(file: AudioFile, channels: list[int]) -> Signal:
     name = f"{file.path} track {file.track}" if len(file.tracks) > 1 else str(file.path)
-    blocks = partial(file.blocks, dtype="float64" if file.subtype in _BEYOND_FLOAT32 else "float32")
+    dtype = "float64" if file.subtype in _BEYOND_FLOAT32 else "float32"
+
+    def blocks() -> Iterator[Block]:
+        decoded = file.blocks(dtype=dtype)
+        return decoded if file.counted_frames else read_ahead(decoded)
+
     whole = Signal(name, file.rate, file.channels, blocks, file.stated_frames, file.positions)
     return whole.pick(channels)

@@ -31,6 +31,7 @@ from echo_ddsaf.offline._streams import (
 MIN_FAR_RATE_HZ = 4_000  # a slower far end lacks most of what is heard of it
 MAX_OFFSET_MS = 86_400_000  # a day
 _NEW_SOUND_SHARE = 1e-5  # 50 dB down: dither in a dead channel, or rounding between two copies
+_CODING_SHARE = 1e-4  # 40 dB down: a lossy codec may code two equal channels apart
 
 # The stereo downmix of ITU-R BS.775: each loudspeaker's gain into the left and the right.
 _HALF = 0.5**0.5
@@ -62,7 +63,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Pair:
-    mic: Signal  # at a rate that the canceller takes
+    mic: Signal  # at a rate that the canceller takes; one channel if all are the same
     far: Signal  # with at most two channels
     frames: int  # of `mic`
     narrow_mic: Narrow
@@ -111,6 +112,8 @@ def open_pair(mic: Signal, far: Signal, *, causal: bool, progress: Progress) -> 
             stack.enter_context(closing(played.narrow))
         heard = _Survey(mic, part_of(progress, 0.5, 1))
         stack.enter_context(closing(heard.narrow))
+        if not causal and _is_one_sound(heard.products):
+            mic = mic.pick([0])
         mic, frames = _slowed(mic, heard.frames)
         yield Pair(mic, far, frames, heard.narrow, played.narrow, heard.frames)
 
@@ -127,6 +130,12 @@ def _distinct_channels(products: Block) -> list[int]:
             products - np.outer(products[loudest], products[loudest]) / products[loudest, loudest]
         )
     return sorted(chosen) or [0]
+
+
+def _is_one_sound(products: Block) -> bool:
+    """Whether all channels are the same, as a screen recorder makes of a mono microphone."""
+    differences = products.diagonal() + products[0, 0] - 2 * products[0]
+    return bool(np.all(differences <= _CODING_SHARE * products[0, 0]))
 
 
 def _folded(far: Signal) -> Signal:

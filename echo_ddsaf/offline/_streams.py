@@ -1,6 +1,7 @@
 """Signals as streams of `(frames, channels)` blocks, so that no length needs more memory."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -104,6 +105,15 @@ def limited(blocks: Iterable[Block], frames: int) -> Iterator[Block]:
         frames -= len(block)
         if frames <= 0:
             return
+
+
+def read_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """`blocks`, each made in another thread while the one before is used."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, blocks, None)
+        while (block := coming.result()) is not None:
+            coming = thread.submit(next, blocks, None)
+            yield block
 
 
 def part_of(progress: Progress, low: float, high: float) -> Progress:

@@ -28,7 +28,6 @@ from echo_ddsaf.offline._spectra import (
 from echo_ddsaf.offline._streams import Block, Progress, reporting
 
 _FRAME = SEGMENT_FRAMES // 8  # half a second mostly holds one talker
-FRAME_S = _FRAME / SEARCH_RATE_HZ
 _REACH = 112 * HOP  # 1.8 s to either side: the longest round trip of a call, and a margin
 _FFT_SIZE = 1 << 15
 _QUIET_SHARE = 0.01
@@ -39,7 +38,7 @@ _TAIL = np.arange(round(0.002 * SEARCH_RATE_HZ), round(0.05 * SEARCH_RATE_HZ))
 _CHANCE = np.arange(round(0.2 * SEARCH_RATE_HZ), round(0.3 * SEARCH_RATE_HZ))
 _SAME_LAG_S = 0.0015  # a talker who leans half a metre
 _MAX_DRIFT = 3e-4
-SAME_GAIN_DB = 6.0  # the two directions differ by twice their loss, which is 12 dB or more
+_SAME_GAIN_DB = 6.0  # the two directions differ by twice their loss, which is 12 dB or more
 _OPEN_PATHS = 12  # only the latest few may go on, which keeps the time linear
 _TINY = 1e-30
 
@@ -92,8 +91,7 @@ class Path:
         return float(np.average(self.band_gains_db, weights=self.weight + _TINY))
 
     def louder_than_db(self, other: "Path") -> float:
-        weights = np.sqrt(self.weight * other.weight) + _TINY
-        return float(np.average(self.band_gains_db - other.band_gains_db, weights=weights))
+        return _louder_db(self.band_gains_db, self.weight, other.band_gains_db, other.weight)
 
 
 def joined(paths: list[Path]) -> Path:
@@ -120,10 +118,21 @@ def find_paths(
 
 def _continues(last: Arrival, arrival: Arrival) -> bool:
     step_s = abs(arrival.lag_s - last.lag_s)
-    drift_s = _MAX_DRIFT * (arrival.time_s - last.time_s)
+    if step_s < _SAME_LAG_S:
+        return True
     # After a long pause, drift alone could carry one path to the other's lag, but not to its gain.
-    alike = step_s < _SAME_LAG_S or abs(Path([arrival]).louder_than_db(Path([last]))) < SAME_GAIN_DB
-    return step_s < _SAME_LAG_S + drift_s and alike
+    return (
+        step_s < _SAME_LAG_S + _MAX_DRIFT * (arrival.time_s - last.time_s)
+        and abs(_louder_db(arrival.gain_db, arrival.weight, last.gain_db, last.weight))
+        < _SAME_GAIN_DB
+    )
+
+
+def _louder_db(
+    gains_db: Block, weights: Block, other_gains_db: Block, other_weights: Block
+) -> float:
+    both = np.sqrt(weights * other_weights) + _TINY
+    return float((gains_db - other_gains_db) @ both / both.sum())
 
 
 def _arrivals(mic: Narrow, far: Narrow, start: int, expected: int) -> Iterator[Arrival]:
