@@ -89,7 +89,7 @@ class Bleed:
     def _least_gains(self, start: int, hops: int) -> Block:
         """From sample `start` of the microphone: the share of its amplitude that is no echo."""
         heard, echo = self._heard_and_echo(start, hops, muted=True)
-        share = np.maximum(1 - _GUARD_MARGIN * echo / (heard + _TINY), 0)
+        share = np.maximum(1 - self._guard_margin * echo / (heard + _TINY), 0)
         return np.asarray(np.sqrt(share) * self._user_talks(heard, echo))
 
     def _heard_and_echo(self, start: int, hops: int, *, muted: bool) -> tuple[Block, Block]:
@@ -119,6 +119,12 @@ class Bleed:
         """Halfway, in decibels, between the two directions' gains, within limits."""
         halfway = np.sqrt(_gains(self.own_voice) / _gains(self.echo))
         return np.asarray(np.clip(halfway, 1, _MAX_MARGIN))
+
+    @cached_property
+    def _guard_margin(self) -> Block:
+        """Less where the voice comes back loud by way of the far end: cancelling costs it that."""
+        round_trip = np.minimum(np.sqrt(_gains(self.echo) / _gains(self.own_voice)), 1)
+        return np.asarray(_GUARD_MARGIN * (1 - round_trip) ** 2)
 
     @staticmethod
     def _lag(path: Path, start: int, *, from_far: bool = False) -> int:

@@ -48,6 +48,13 @@ def test_with_bleed_both_ways_only_the_guest_is_removed(how, least_db):
     assert removed_db(scene.mic[scene.guest_alone], result[scene.guest_alone]) > least_db
 
 
+def test_double_talk_keeps_the_voice_in_a_band_where_both_microphones_hear_alike():
+    boomy = np.exp(-np.arange(64) / 10) * np.cos(2 * np.pi * 600 * np.arange(64) / RATE)
+    scene = talk(delay_ms=2, level_db=-7, room=boomy + np.eye(64)[0], talk="overlapping")
+    with pytest.warns(UserWarning, match="also holds its voice"):
+        assert worst_turn_lost_db(scene, clean(scene.mic, scene.far)) < 0.7
+
+
 @pytest.mark.parametrize("room", ["dry", "small"])
 @pytest.mark.parametrize("who", ["turns", "the user alone"])
 @pytest.mark.parametrize(

@@ -9,7 +9,11 @@ Each line sums up every room, with the delays and levels drawn from a seeded shu
 
 import argparse
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby, product
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,52 +110,42 @@ def worst_turn_lost_db(scene: Conversation, clean: Audio) -> float:
     return float(max(losses_db))
 
 
-def _measure(arguments: argparse.Namespace) -> object:
-    rng = np.random.default_rng(arguments.seed)
+def sweep(data: Path, seed: int) -> Iterator[tuple[dict[str, Any], Conversation]]:
+    """Each run's conditions, and its conversation."""
+    rng = np.random.default_rng(seed)
     high_pass = signal.butter(2, 80, "highpass", fs=RATE_HZ, output="sos")
-    talkers = [signal.sosfilt(high_pass, x / x.std()) for x in load_talkers(arguments.data)]
-    paths = [p for p in files_in(arguments.data / "rooms", "*.wav") if "g168" not in p.name]
-    records, rows = [], []
-    for ways, talk in LINES:
-        for kind in ("dry", *ROOMS, "measured"):
-            for delay_ms, level_db, late_s in zip(
-                *map(rng.permutation, (DELAYS_MS, LEVELS_DB, LATE_S)), strict=True
-            ):
-                groups = np.array_split(rng.permutation(len(talkers)), 2)
-                user, guest = (
-                    np.resize(np.concatenate([talkers[k] for k in group]), SECONDS * RATE_HZ)
-                    for group in groups
-                )
-                room = read_mono(paths[rng.integers(len(paths))]) if kind == "measured" else kind
-                how = {
-                    "ways": ways,
-                    "talk": talk,
-                    "delay_ms": float(delay_ms),
-                    "level_db": float(level_db),
-                    "late_s": float(late_s),
-                }
-                scene = conversation(user, guest, room=room, seed=int(rng.integers(1 << 30)), **how)
-                with warnings.catch_warnings(action="ignore"):
-                    clean = cancel_arrays(mic=scene.mic, far=scene.far, sample_rate=RATE_HZ)
-                before, after = (
-                    np.sum(x[scene.guest_alone] ** 2) + 1e-20 for x in (scene.mic, clean)
-                )
-                lost_db, removed_db = (
-                    worst_turn_lost_db(scene, clean),
-                    float(10 * np.log10(before / after)),
-                )
-                records.append({**how, "room": kind, "lost_db": lost_db, "removed_db": removed_db})
-        lost, removed = np.array(
-            [
-                (r["lost_db"], r["removed_db"])
-                for r in records
-                if (r["ways"], r["talk"]) == (ways, talk)
-            ]
-        ).T
+    talkers = [signal.sosfilt(high_pass, x / x.std()) for x in load_talkers(data)]
+    paths = [p for p in files_in(data / "rooms", "*.wav") if "g168" not in p.name]
+    for (ways, talk), kind in product(LINES, ("dry", *ROOMS, "measured")):
+        for values in zip(*map(rng.permutation, (DELAYS_MS, LEVELS_DB, LATE_S)), strict=True):
+            user, guest = (
+                np.resize(np.concatenate([talkers[k] for k in group]), SECONDS * RATE_HZ)
+                for group in np.array_split(rng.permutation(len(talkers)), 2)
+            )
+            room = read_mono(paths[rng.integers(len(paths))]) if kind == "measured" else kind
+            how: dict[str, Any] = {"ways": ways, "talk": talk}
+            how.update(zip(("delay_ms", "level_db", "late_s"), map(float, values), strict=True))
+            scene = conversation(user, guest, room=room, seed=int(rng.integers(1 << 30)), **how)
+            yield {**how, "room": kind}, scene
+
+
+def _scores(scene: Conversation) -> dict[str, float]:
+    with warnings.catch_warnings(action="ignore"):
+        clean = cancel_arrays(mic=scene.mic, far=scene.far, sample_rate=RATE_HZ)
+    before, after = (np.sum(x[scene.guest_alone] ** 2) + 1e-20 for x in (scene.mic, clean))
+    return {
+        "lost_db": worst_turn_lost_db(scene, clean),
+        "removed_db": float(10 * np.log10(before / after)),
+    }
+
+
+def _measure(arguments: argparse.Namespace) -> object:
+    records = [{**how, **_scores(scene)} for how, scene in sweep(arguments.data, arguments.seed)]
+    rows = []
+    for line, runs in groupby(records, lambda run: (run["ways"], run["talk"])):
+        lost, removed = np.array([(run["lost_db"], run["removed_db"]) for run in runs]).T
         echo = [f"{np.median(removed):.1f}", f"{removed.min():.1f}"] if removed.any() else ["", ""]
-        rows.append(
-            [ways, talk, str(len(lost)), f"{np.median(lost):.2f}", f"{lost.max():.2f}", *echo]
-        )
+        rows.append([*line, str(len(lost)), f"{np.median(lost):.2f}", f"{lost.max():.2f}", *echo])
     heads = ["voice lost, median", "worst", "echo removed, median", "worst"]
     command.print_table(["bleed", "talk", "runs", *heads], rows)
     return records
