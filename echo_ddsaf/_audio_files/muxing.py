@@ -21,6 +21,7 @@ from echo_ddsaf._audio_files.reading import AudioFile
 from echo_ddsaf._errors import EchoError
 
 _QUICKTIME = ("mp4", "mov", "ipod", "3gp")
+_BROADCAST = ("mpegts", "mpeg")  # their clocks start anywhere; other players would wait that long
 _BITS_PER_SAMPLE = {"aac": 2.0, "libopus": 1.5, "libmp3lame": 2.0}  # 96 kbit/s a channel at 48 kHz
 _LEAST_BITS_PER_S = 32_000  # for each channel
 # AAC at a constant quality of about that bit rate. Aiming at the rate takes three times as long.
@@ -50,11 +51,11 @@ class MediaEncoder:
         with self._plain_errors(), ExitStack() as stack:
             media = self._open_source(stack, keep_streams)
             tags = containers.tags_of(media) if media else {}
+            options = self._muxer_options(tags)
+            if media and keep_streams and media.format.name in _BROADCAST:
+                options["output_ts_offset"] = f"{-containers.start_s(media):.6f}"
             output = av.open(
-                containers.address_of(partial),
-                "w",
-                self._muxer,
-                container_options=self._muxer_options(tags),
+                containers.address_of(partial), "w", self._muxer, container_options=options
             )
             try:
                 self._output = output
@@ -153,9 +154,12 @@ class MediaEncoder:
         if stream.codec_context is not None:
             kind += f" ({stream.codec_context.codec.canonical_name})"
         if stream.type == "audio" or containers.is_moving_picture(stream):
+            other = (
+                "an audio ending, such as .wav" if self._muxer == "matroska" else "the ending .mkv"
+            )
             raise EchoError(
                 f"{self._name} cannot hold the {kind} of the microphone's file as it is;"
-                " give -o that file's own ending, or .mkv"
+                f" give -o {other}"
             )
         warnings.warn(f"{self._name} cannot hold the {kind}, so it is left out", stacklevel=2)
 

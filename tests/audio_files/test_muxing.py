@@ -72,6 +72,17 @@ def test_a_video_keeps_all_but_the_one_track(tmp_path, source, output, video, co
     assert facts["streams"][2]["tags"]["language"] == "fra"
 
 
+def test_a_transport_stream_is_moved_to_start_at_zero(tmp_path):
+    options = {"output_ts_offset": "900"}
+    source = make(tmp_path / "a.ts", Track(SOUND), video="libx264", options=options)
+    output = rewritten(source, tmp_path / "b.mp4")
+    assert float(probed(output)["format"]["start_time"]) == pytest.approx(0, abs=0.001)
+    was_s, is_s = (packets_of(file, 0)[0][0] / 1000 for file in (source, output))
+    assert played_click_s(output, 0, 2.1) - is_s == pytest.approx(
+        played_click_s(source, 0, was_s + 2.1) - was_s, abs=0.001
+    )
+
+
 def test_a_phones_video_stays_upright(tmp_path):
     source = make(tmp_path / "a.mp4", Track(SOUND), video="libx264", rotation=90)
     with av.open(str(rewritten(source, tmp_path / "b.mp4"))) as file:
@@ -89,6 +100,12 @@ def test_a_picture_that_the_ending_cannot_hold_is_refused_and_nothing_is_left(tm
     with pytest.raises(EchoError, match=r"cannot hold the video stream 0 \(h264\).*\.mkv"):
         rewritten(source, tmp_path / "b.webm")
     assert list(tmp_path.iterdir()) == [source]
+
+
+def test_a_picture_that_no_ending_can_hold_is_not_sent_in_a_circle(tmp_path):
+    source = make(tmp_path / "a.wmv", Track(SOUND, codec="wmav2"), video="wmv2")
+    with pytest.raises(EchoError, match=r"\(wmv2\).*give -o an audio ending"):
+        rewritten(source, tmp_path / "b.mkv")
 
 
 def test_lossless_stays_lossless(tmp_path):

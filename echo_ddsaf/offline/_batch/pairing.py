@@ -22,10 +22,11 @@ _ROLE = re.compile(
     r"(?:(?![A-Za-zÀ-ɏ])|(?<=[a-z])(?=[A-Z]))"
 )
 _SEPARATORS = re.compile(r"[\s_.,+()\[\]{}–—-]+")  # noqa: RUF001
-_OTHER_VIDEO = (".avi", ".flv", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".wmv", ".ogv", ".mxf")
+_OTHER_VIDEO = (".avi", ".flv", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".ogv", ".mxf")
 _OTHER_AUDIO = (
     *(".aac", ".ac3", ".eac3", ".dts", ".amr", ".awb", ".3ga", ".3g2", ".wma", ".asf", ".weba"),
     *(".mp2", ".wv", ".ape", ".tta", ".spx", ".sph", ".dss", ".snd", ".voc"),
+    ".wmv",  # no ending that can be written holds its picture
 )
 _AUDIO_ENDINGS = (*WRITTEN_ENDINGS, *RAW_ENDINGS, *_OTHER_VIDEO, *_OTHER_AUDIO)
 
