@@ -67,6 +67,22 @@ def test_with_a_copy_and_no_echo_the_microphone_is_untouched(room, who, delay_ms
         np.testing.assert_array_equal(clean(scene.mic, scene.far), scene.mic)
 
 
+@pytest.mark.parametrize(("gain", "late_ms"), [(1, 0), (0.5, 0), (1, 10)])
+def test_a_far_file_that_mixes_in_the_whole_microphone_keeps_the_voice(gain, late_ms):
+    """A screen recorder's first track, with a game that never pauses."""
+    scene = talk(ways="echo", room="small", talk="both at once", delay_ms=25, level_db=-10)
+    mix = scene.far + gain * np.roll(scene.mic, late_ms * RATE // 1000)
+    with pytest.warns(UserWarning, match="copy of it|holds its voice"):
+        assert worst_turn_lost_db(scene, clean(scene.mic, mix)) < 0.95
+
+
+@pytest.mark.parametrize("gain", [0.5, 1])
+def test_a_dry_echo_with_no_delay_is_no_mix(gain):
+    scene = talk(ways="echo", room="dry", delay_ms=0, level_db=20 * np.log10(gain))
+    result = clean(scene.mic, scene.far)
+    assert removed_db(scene.mic[scene.guest_alone], result[scene.guest_alone]) > 30
+
+
 @pytest.mark.parametrize(
     ("room", "who", "late_s"),
     [
@@ -82,6 +98,11 @@ def test_a_recorder_that_started_late_still_loses_its_echo(room, who, late_s):
     assert removed_db(scene.mic[scene.guest_alone], result[scene.guest_alone]) > (
         17 if room == "live" else 30
     )
+
+
+def test_a_late_recorder_in_a_room_with_a_flat_response_is_no_mix():
+    mic = make_scene(far_speech(8), pairs.room(20, seed=4), RATE).mic[span(0.1)]
+    assert removed_db(mic, clean(mic, far_speech(8))) > 25
 
 
 @pytest.mark.parametrize("seed", [0, 5, 11])  # rooms whose loudest reflection is not the first

@@ -15,25 +15,26 @@ from typing import NamedTuple
 import numpy as np
 
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
-from echo_ddsaf.offline._search.paths import Path, joined
+from echo_ddsaf.offline._search.paths import DRY_TAILS, Path, joined
 from echo_ddsaf.offline._spectra import HOP, HOP_S, SEARCH_RATE_HZ, Narrow, band_sums, power_of
 from echo_ddsaf.offline._streams import Block
 
 _SURE = 1.0  # a sum nearer to zero than this decides nothing, and the voice is kept
 _MAX_CONTENT = 3.0
 _ROOM_SCALE, _MAX_ROOM = 6.0, 4.0  # a room whose reflections are 8 dB down then gives about 2
-_DRY_TAILS = 0.15  # with no room at all, whitening leaves tails of up to half of this each
 _CLEAR_ROOM = 1.5
 _RINGING_DB = 0.3  # of mean excess level; a dry copy has none
 _TOGETHER = 2.5  # the timing's sign for an echo's usual lags
 _ORDINARY = 2.0  # and this much more through a room, even one whose direction is unclear
 _LEVEL_DB, _MAX_LEVEL = 3.0, 2.0  # for each point; halved where a room speaks
 _MONITOR_S = 0.15  # listening to one's own microphone is never later than this
+_LEAST_MIX_DB = -3.0  # a mix holds the microphone at its own level or lower
+_NO_LAG_S = 0.5 / SEARCH_RATE_HZ
 # The timing's sign, up to each lag in seconds. Far from zero, only the user's naming speaks.
 _TIMING = (
     (-DEFAULT_MAX_DELAY_MS / 1000, 0.5),
     (-_MONITOR_S, -0.5),
-    (-0.5 / SEARCH_RATE_HZ, -1.5),
+    (-_NO_LAG_S, -1.5),
     (DEFAULT_MAX_DELAY_MS / 1000, _TOGETHER),
     (np.inf, 0.5),
 )
@@ -91,12 +92,15 @@ def _may_run_against(path: Path, echo: Path) -> bool:
 def _evidence(mic: Narrow, far: Narrow, path: Path, offset_s: float) -> float:
     lag_s = float(np.median(path.lags_s)) - offset_s
     timing = next(sign for up_to_s, sign in _TIMING if lag_s <= up_to_s)
-    before, after = _tails(path)
-    lean = (after - before) / (after + before + _DRY_TAILS)
+    before, after = path.tails
+    lean = (after - before) / (after + before + DRY_TAILS)
     room = float(np.clip(_ROOM_SCALE * lean, -_MAX_ROOM, _MAX_ROOM))
+    if path.is_flat and path.gain_db > _LEAST_MIX_DB and -_MONITOR_S < lag_s < _NO_LAG_S:
+        # A mix of the microphone with the far end. What follows its peak is the true echo, no room.
+        timing, room = min(timing, 0), min(room, 0)
     if timing == _TOGETHER and room >= _CLEAR_ROOM:
         return timing + room  # whatever the microphone lacks, it was muted or gated
-    if timing == _TOGETHER and before + after > 2 * _DRY_TAILS:
+    if timing == _TOGETHER and not path.is_dry:
         timing += _ORDINARY
     heard_db, played_db = _levels_db(mic, far, path)
     missing, excess_db = _content_signs(heard_db, played_db, path.weight + _TINY)
@@ -105,13 +109,6 @@ def _evidence(mic: Narrow, far: Narrow, path: Path, offset_s: float) -> float:
     content = np.clip(missing + excess_db, -_MAX_CONTENT, _MAX_CONTENT)
     level = np.clip(-path.gain_db / _LEVEL_DB, -_MAX_LEVEL, _MAX_LEVEL)
     return float(content + room + (level if abs(room) < _SURE else level / 2) + timing)
-
-
-def _tails(path: Path) -> tuple[float, float]:
-    weights = [arrival.weight.sum() + _TINY for arrival in path.arrivals]
-    tails = [(arrival.before, arrival.after) for arrival in path.arrivals]
-    before, after = np.maximum(np.average(tails, axis=0, weights=weights), 0)
-    return float(before), float(after)
 
 
 def _content_signs(heard_db: Block, played_db: Block, weights: Block) -> tuple[float, float]:

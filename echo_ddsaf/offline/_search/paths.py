@@ -27,6 +27,8 @@ from echo_ddsaf.offline._spectra import (
 )
 from echo_ddsaf.offline._streams import Block, Progress, reporting
 
+DRY_TAILS = 0.15  # with no room at all, whitening leaves tails of up to half of this each
+
 _FRAME = SEGMENT_FRAMES // 8  # half a second mostly holds one talker
 _REACH = 112 * HOP  # 1.8 s to either side: the longest round trip of a call, and a margin
 _FFT_SIZE = 1 << 15
@@ -39,6 +41,7 @@ _CHANCE = np.arange(round(0.2 * SEARCH_RATE_HZ), round(0.3 * SEARCH_RATE_HZ))
 _SAME_LAG_S = 0.0015  # a talker who leans half a metre
 _MAX_DRIFT = 3e-4
 _SAME_GAIN_DB = 6.0  # the two directions differ by twice their loss, which is 12 dB or more
+_FLAT_DB = 0.5  # RMS over the bands; double talk moves a gain by less
 _OPEN_PATHS = 12  # only the latest few may go on, which keeps the time linear
 _TINY = 1e-30
 
@@ -89,6 +92,26 @@ class Path:
     @property
     def gain_db(self) -> float:
         return float(np.average(self.band_gains_db, weights=self.weight + _TINY))
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether every band has the same gain, as through a mixer and through no loudspeaker."""
+        spread_db2 = np.average(
+            (self.band_gains_db - self.gain_db) ** 2, weights=self.weight + _TINY
+        )
+        return bool(spread_db2 < _FLAT_DB**2)
+
+    @cached_property
+    def tails(self) -> tuple[float, float]:
+        """The mean of the arrivals' `before`, and that of their `after`."""
+        weights = [arrival.weight.sum() + _TINY for arrival in self.arrivals]
+        tails = [(arrival.before, arrival.after) for arrival in self.arrivals]
+        before, after = np.maximum(np.average(tails, axis=0, weights=weights), 0)
+        return float(before), float(after)
+
+    @property
+    def is_dry(self) -> bool:
+        return sum(self.tails) < 2 * DRY_TAILS
 
     def louder_than_db(self, other: "Path") -> float:
         return _louder_db(self.band_gains_db, self.weight, other.band_gains_db, other.weight)
