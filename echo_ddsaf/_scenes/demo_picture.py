@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import signal
+from scipy import fft
 
 from echo_ddsaf._scenes.picture import BLUE, ORANGE, shade_near_end
 from echo_ddsaf._scenes.run import Audio, SceneRun, Series
@@ -56,7 +56,8 @@ def _draw_waveform(axes: Axes, samples: Audio, duration_s: float, colour: str) -
 
 
 def _spectrogram_db(samples: Audio) -> Series:
-    power = signal.spectrogram(
-        samples, window="hann", nperseg=SPECTROGRAM_FRAME, noverlap=SPECTROGRAM_FRAME // 2
-    )[2]
+    """`(bins, frames)`. Importing `scipy.signal` for this would take longer than the cancelling."""
+    frames = np.lib.stride_tricks.sliding_window_view(samples, SPECTROGRAM_FRAME)
+    windowed = frames[:: SPECTROGRAM_FRAME // 2] * np.hanning(SPECTROGRAM_FRAME)
+    power = np.abs(fft.rfft(windowed).T) ** 2
     return np.asarray(10 * np.log10(np.maximum(power, np.finfo(power.dtype).tiny)))

@@ -80,7 +80,7 @@ def scene_from(options: SceneOptions) -> Scene:
     near_start_s = duration_s / 2 if options.near_start_s is None else options.near_start_s
     if options.near is not None:
         check_range("--near-start", near_start_s, 0, last_s)
-        near = _read(AudioFile(options.near), rate, duration_s - near_start_s).mean(axis=1)
+        near = _read(_open(options.near), rate, duration_s - near_start_s).mean(axis=1)
     return make_scene(
         far if loudspeakers > 1 else far[:, 0],
         room,
@@ -98,7 +98,7 @@ def scene_from(options: SceneOptions) -> Scene:
 def _read_far(path: Path, duration_s: float | None) -> tuple[Signal, int]:
     if duration_s is not None:
         check_range("--duration", duration_s, MIN_DURATION_S, MAX_DURATION_S)
-    file = AudioFile(path)
+    file = _open(path)
     rate = min(max(file.rate, MIN_RATE_HZ), MAX_RATE_HZ)
     if rate != file.rate:
         _warn(f"{path} is at {file.rate} Hz; simulating at {rate} Hz")
@@ -110,12 +110,19 @@ def _read_far(path: Path, duration_s: float | None) -> tuple[Signal, int]:
 
 
 def _read_room(path: Path, rate: int, loudspeakers: int) -> Signal:
-    file = AudioFile(path)
+    file = _open(path)
     # Resampling keeps a signal's height, but a response's gain goes with its sum.
     room = _read(file, rate, MAX_ROOM_S, warn_if_cut=True) * file.rate / rate
     if file.channels > loudspeakers:
         _warn(f"{path} has {file.channels} channels; using the first {loudspeakers}")
     return np.broadcast_to(room[:, :loudspeakers], (len(room), loudspeakers))
+
+
+def _open(path: Path) -> AudioFile:
+    file = AudioFile(path)
+    if len(file.tracks) > 1:
+        _warn(f"{path} has {len(file.tracks)} audio tracks; using the first, {file.tracks[0]}")
+    return file
 
 
 def _read(file: AudioFile, rate: int, limit_s: float, *, warn_if_cut: bool = False) -> Signal:

@@ -20,15 +20,20 @@ MaxDelayOption = Annotated[
 NoSuppressOption = Annotated[
     bool, typer.Option("--no-suppress", help="Keep the linear filter's output as it is.")
 ]
+DenoiseOption = Annotated[bool, typer.Option("--denoise", help="Remove noise as well as echo.")]
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print the result as one JSON object on standard output.")
 ]
 
 
 def settings_from(
-    engine: Engine, tail_ms: float | None, max_delay_ms: float, no_suppress: bool
+    engine: Engine,
+    tail_ms: float | None,
+    max_delay_ms: float,
+    no_suppress: bool,
+    denoise: bool = False,
 ) -> Settings:
-    return Settings(engine, False if no_suppress else None, tail_ms, max_delay_ms)
+    return Settings(engine, False if no_suppress else None, tail_ms, max_delay_ms, denoise=denoise)
 
 
 def tell(message: str) -> None:

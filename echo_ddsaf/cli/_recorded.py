@@ -59,14 +59,14 @@ def long_task(label: str) -> Iterator[Callable[[float], None]]:
 
     A request to terminate unwinds like Ctrl-C meanwhile, so that partial files are removed.
     """
-    from rich.console import Console
-    from rich.progress import Progress
-
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         if not sys.stderr.isatty():
             yield lambda _: None
             return
+        from rich.console import Console
+        from rich.progress import Progress
+
         with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
             task = bar.add_task(label, total=1)
             yield lambda share: bar.update(task, completed=share)

@@ -11,6 +11,7 @@ import typer
 from echo_ddsaf._errors import EchoError, SettingError
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
+    DenoiseOption,
     EngineOption,
     JsonOption,
     MaxDelayOption,
@@ -68,13 +69,14 @@ def batch(
     tail_ms: TailOption = None,
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
     no_suppress: NoSuppressOption = False,
+    denoise: DenoiseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Clean every recorded pair in a folder.
 
     Pairs that are already done are skipped.
     """
-    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
+    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
     if jobs is not None and jobs < 1:
         raise SettingError(f"jobs is {jobs}; use 1 or more")
     from echo_ddsaf import EchoCanceller
@@ -139,7 +141,7 @@ def _row(outcome: "Outcome") -> tuple[str, str, str, str, str, str]:
     result = outcome.result
     if result is None:
         return outcome.name, outcome.status, "", "", "", outcome.error or ""
-    delay = "" if result.delay_ms is None else f"{result.delay_ms:.0f}"
+    delay = "" if result.delay_ms is None else str(round(result.delay_ms))
     note = "look swapped" if result.swapped else "" if result.echo_found else "no echo"
     return (
         outcome.name,

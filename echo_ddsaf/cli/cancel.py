@@ -10,6 +10,7 @@ import typer
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
+    DenoiseOption,
     EngineOption,
     JsonOption,
     MaxDelayOption,
@@ -76,10 +77,11 @@ def cancel(
     tail_ms: TailOption = None,
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
     no_suppress: NoSuppressOption = False,
+    denoise: DenoiseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Remove the far end's echo from a recorded microphone."""
-    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
+    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
     if far is None and (mic_track, far_track, far_channel) == (None, None, None):
         raise EchoError(f"no far end is named; {_ways_to_name_it(mic)}")
     from echo_ddsaf.offline import cancel_file
@@ -107,6 +109,7 @@ def cancel(
             suppress=settings.suppress,
             tail_ms=tail_ms,
             max_delay_ms=max_delay_ms,
+            denoise=denoise,
         )
     if offset_ms is None and result.offset_ms:
         tell(_explain_offset(result.offset_ms))
@@ -142,5 +145,5 @@ def _explain_offset(offset_ms: float) -> str:
 def _summary(result: "CancelResult") -> str:
     line = f"Echo down by {result.erle_db:.1f} dB (all sound by {result.reduction_db:.1f} dB)"
     if result.delay_ms is not None:
-        line += f", delay {result.delay_ms:.0f} ms, drift {round(result.drift_ppm):+d} ppm"
+        line += f", delay {round(result.delay_ms)} ms, drift {round(result.drift_ppm):+d} ppm"
     return line

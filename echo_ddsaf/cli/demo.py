@@ -7,6 +7,7 @@ import typer
 
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
+    DenoiseOption,
     EngineOption,
     JsonOption,
     NoSuppressOption,
@@ -24,10 +25,11 @@ def demo(
     engine: EngineOption = "subband",
     tail_ms: TailOption = None,
     no_suppress: NoSuppressOption = False,
+    denoise: DenoiseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Clean a bundled conversation; write before and after."""
-    settings = settings_from(engine, tail_ms, DEFAULT_MAX_DELAY_MS, no_suppress)
+    settings = settings_from(engine, tail_ms, DEFAULT_MAX_DELAY_MS, no_suppress, denoise)
     tell("Two synthetic voices talk over each other in a simulated room.")
     from echo_ddsaf._scenes.demo import AFTER, BEFORE, PICTURE, demo_into
 

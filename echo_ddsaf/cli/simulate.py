@@ -7,6 +7,7 @@ import typer
 
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
+    DenoiseOption,
     EngineOption,
     JsonOption,
     MaxDelayOption,
@@ -61,11 +62,12 @@ def simulate(
     tail_ms: TailOption = None,
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
     no_suppress: NoSuppressOption = False,
+    denoise: DenoiseOption = False,
     force: Annotated[bool, typer.Option("--force", help="Replace earlier results.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Cancel the echo of a simulated room, and judge the result."""
-    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
+    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
     sparse = {"taps": taps, "length_ms": length_ms, "decay_ms": decay_ms}
     from echo_ddsaf._scenes.folder import REPORT, simulate_into
     from echo_ddsaf._scenes.inputs import SceneOptions

@@ -31,6 +31,7 @@ def cancel_arrays(
     suppress: bool | None = None,
     tail_ms: float | None = None,
     max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
+    denoise: bool = False,
 ) -> NDArray[Any]:
     """`mic` without the echo of `far`: a new array with its shape, dtype and timing.
 
@@ -38,7 +39,8 @@ def cancel_arrays(
     length. `far_sample_rate` is `sample_rate` unless given. The rest is as for `cancel_file`,
     the warnings too.
     """
-    options = Options(Settings(engine, suppress, tail_ms, max_delay_ms), causal, offset_ms)
+    settings = Settings(engine, suppress, tail_ms, max_delay_ms, denoise=denoise)
+    options = Options(settings, causal, offset_ms)
     mic, far = np.asarray(mic), np.asarray(far)
     rate = _checked_rate("sample_rate", sample_rate, MIN_RATE_HZ, MAX_HEADER_RATE_HZ)
     far_rate = rate if far_sample_rate is None else far_sample_rate

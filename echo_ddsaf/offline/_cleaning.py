@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from echo_ddsaf._errors import EchoError
 from echo_ddsaf.canceller import EchoCanceller, Stats
 from echo_ddsaf.offline._bleed import Bleed
 from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options, Pair, open_pair, warn_of
-from echo_ddsaf.offline._passes import clean_stretch
+from echo_ddsaf.offline._passes import clean_stretch, denoised
 from echo_ddsaf.offline._plan import Plan, make_plan
 from echo_ddsaf.offline._report import Timeline, median
 from echo_ddsaf.offline._result import CancelResult
-from echo_ddsaf.offline._search import copy_gain_db, fitting_rate
+from echo_ddsaf.offline._search import Path, copy_gain_db, fitting_rate
 from echo_ddsaf.offline._spectra import Narrow
 from echo_ddsaf.offline._streams import (
     Block,
@@ -35,6 +36,16 @@ from echo_ddsaf.offline._streams import (
 _READ_SHARE, _SEARCH_SHARE, _RATES_SHARE, _PLAN_SHARE = 0.1, 0.25, 0.27, 0.3
 _WRITE_FRAMES = 1 << 14  # fewer and larger writes cost less
 _SAME_LEVEL_DB = 3.0
+_NOTHING_LEFT_DB = 25.0
+
+
+class _Step(NamedTuple):
+    """One block of the microphone, and what became of it."""
+
+    mic: Block
+    clean: Block
+    stats: Stats | None
+    shift_ms: float  # of the far end, beyond the reported offset
 
 
 def clean_pair(
@@ -54,7 +65,7 @@ def clean_pair(
         plan = make_plan(pair, options, part_of(progress, _READ_SHARE, _SEARCH_SHARE))
         if plan.searched and not plan.stretches and plan.paths.own_voice is None:
             pair, plan = _at_another_rate(pair, plan, options, stack, progress)
-        if plan.stretches:
+        if plan.stretches or plan.settings.denoise:
             timeline = Timeline(pair.frames, pair.rate, spectrograms=spectrograms)
             blocks = _cleaned(pair, plan, timeline)
             if pair.rate != mic.rate:
@@ -123,35 +134,56 @@ def _at_another_rate(
 
 
 def _cleaned(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[Block]:
+    for step in _steps(pair, plan, timeline):
+        timeline.add(*step)
+        yield step.clean
+
+
+def _steps(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[_Step]:
     echo, own_voice, _ = plan.paths
-    if echo is None or own_voice is None:
-        for mic, clean, stats, shift_ms in _cancelled(pair, plan, timeline):
-            timeline.add(mic, clean, stats, shift_ms)
-            yield clean
-        return
-    bleed = Bleed(pair.narrow_mic, pair.narrow_far, echo, own_voice)
-    steps = _cancelled(replace(pair, far=bleed.reference(pair.far, pair.rate)), plan, timeline)
-    notes: deque[tuple[Block, Stats, float]] = deque()
-
-    def noted() -> Iterator[Block]:
-        for mic, clean, stats, shift_ms in steps:
-            notes.append((mic, stats, shift_ms))
-            yield np.hstack([mic, clean])
-
-    held = np.zeros((0, pair.mic.channels), np.float32)
-    for piece in bleed.guarded(noted(), pair.rate, pair.mic.channels):
-        held = np.concatenate([held, piece])
-        while notes and len(notes[0][0]) <= len(held):
-            mic, stats, shift_ms = notes.popleft()
-            clean, held = held[: len(mic)], held[len(mic) :]
-            timeline.add(mic, clean, stats, shift_ms)
-            yield clean
+    if not plan.stretches:
+        heard = recut(pair.mic.blocks(), block_frames(pair.rate))
+        steps: Iterator[_Step] = (_Step(mic, mic, None, 0) for mic in heard)
+    elif echo is None or own_voice is None:
+        return _cancelled(pair, plan, timeline)
+    else:
+        bleed = Bleed(pair.narrow_mic, pair.narrow_far, echo, own_voice)
+        muted = replace(pair, far=bleed.reference(pair.far, pair.rate))
+        # The guard would put the noise back, so denoising comes after it.
+        echo_only = replace(plan, settings=replace(plan.settings, denoise=False))
+        steps = _reworked(
+            _cancelled(muted, echo_only, timeline),
+            lambda steps: bleed.guarded(
+                (np.hstack(step[:2]) for step in steps), pair.rate, pair.mic.channels
+            ),
+        )
+    if not plan.settings.denoise:
+        return steps
+    canceller = EchoCanceller(pair.rate, denoise=True)
+    return _reworked(steps, lambda steps: denoised(canceller, (step.clean for step in steps)))
 
 
-def _cancelled(
-    pair: Pair, plan: Plan, timeline: Timeline
-) -> Iterator[tuple[Block, Block, Stats, float]]:
-    """Each block of the microphone, its output, the statistics, and the far end's extra shift."""
+def _reworked(
+    steps: Iterator[_Step], rework: Callable[[Iterator[_Step]], Iterator[Block]]
+) -> Iterator[_Step]:
+    """`steps` with another output, which `rework` gives in step but in blocks of its own size."""
+    waiting: deque[_Step] = deque()
+
+    def noted() -> Iterator[_Step]:
+        for step in steps:
+            waiting.append(step)
+            yield step
+
+    held = None
+    for piece in rework(noted()):
+        held = piece if held is None else np.concatenate([held, piece])
+        while waiting and len(waiting[0].mic) <= len(held):
+            step = waiting.popleft()
+            yield step._replace(clean=held[: len(step.mic)])
+            held = held[len(step.mic) :]
+
+
+def _cancelled(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[_Step]:
     starts = [round(stretch.start_s * pair.rate) for stretch in plan.stretches]
     stretches = [each for each, at in zip(plan.stretches, starts, strict=True) if at < pair.frames]
     ends = [*starts[1 : len(stretches)], pair.frames]
@@ -159,7 +191,7 @@ def _cancelled(
         canceller = EchoCanceller(pair.rate, **asdict(plan.settings))
         shift_ms = 1000 * (stretch.shift_s - plan.offset_s)
         for mic, clean in clean_stretch(canceller, pair, stretch, end):
-            yield mic, clean, canceller.stats, shift_ms
+            yield _Step(mic, clean, canceller.stats, shift_ms)
     timeline.echo_path, timeline.echo_path_start_ms = canceller.echo_path(), shift_ms
 
 
@@ -178,24 +210,39 @@ def _untouched(mic: Signal, timeline: Timeline) -> Iterator[Block]:
 
 
 def _warn(pair: Pair, plan: Plan, result: CancelResult, timeline: Timeline) -> None:
-    far, own_voice = pair.far.name, plan.paths.own_voice
+    far, (echo, own_voice, _) = pair.far.name, plan.paths
+    outcome = (
+        "only noise was removed" if plan.settings.denoise else "the microphone is left untouched"
+    )
     if timeline.nonfinite_samples:
         warn_of(pair, f"{timeline.nonfinite_samples} NaN or infinite samples were taken as zero")
     if own_voice is not None and plan.stretches:
-        warn_of(pair, f"{far} also holds its voice, which was kept; only the echo was removed")
+        warn_of(pair, f"{far} also holds its voice, which was kept while the echo was removed")
     elif own_voice is not None:
         offset_ms = 10 * int(np.floor(100 * own_voice.lags_s.min() - 1))
         finding = "holds a copy of it" if plan.paths.sure else "may hold a copy of it or its source"
         warn_of(
             pair,
-            f"{far} {finding}, so it is left untouched; if the two are swapped, exchange them,"
+            f"{far} {finding}, so {outcome}; if the two are swapped, exchange them,"
             f" and if it does hold an echo of {far}, give --offset-ms {offset_ms}",
         )
     elif plan.searched and not result.echo_found:
         warn_of(
             pair,
-            f"no echo of {far} was found, so the microphone is left untouched;"
+            f"no echo of {far} was found, so {outcome};"
             " check that the two belong together, or give the offset",
         )
     elif not result.echo_found:
         warn_of(pair, f"no echo of {far} was found within the longest delay; check the offset")
+    elif plan.searched and echo is not None and _is_delayed_copy(echo, result):
+        warn_of(
+            pair,
+            f"it is the same audio as {far}, {1000 * abs(np.median(echo.lags_s)):.0f} ms apart,"
+            " so nothing is left; check that the right two were named",
+        )
+
+
+def _is_delayed_copy(echo: Path, result: CancelResult) -> bool:
+    """As a video is of the sound that was taken from it. A digital loop may also give this."""
+    as_loud = abs(echo.gain_db) < _SAME_LEVEL_DB
+    return echo.is_flat and echo.is_dry and as_loud and result.reduction_db > _NOTHING_LEFT_DB

@@ -36,6 +36,7 @@ def cancel_file(
     suppress: bool | None = None,
     tail_ms: float | None = None,
     max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
+    denoise: bool = False,
     progress: Progress | None = None,
 ) -> CancelResult:
     """Write `mic` without the echo of `far` to `output`, with its rate, length and timing.
@@ -65,6 +66,8 @@ def cancel_file(
         Replace an existing output. An input is never replaced.
     engine, suppress, tail_ms, max_delay_ms
         As for `EchoCanceller`.
+    denoise
+        Remove noise as well, even from a microphone that holds no echo.
     progress
         Called often with the share that is done, 0 to 1. If it raises, the work stops.
 
@@ -79,7 +82,8 @@ def cancel_file(
         If there is no echo, the far file holds the microphone's voice, an input is cut short or
         mislabelled, or samples had to be limited.
     """
-    options = Options(Settings(engine, suppress, tail_ms, max_delay_ms), causal, offset_ms)
+    settings = Settings(engine, suppress, tail_ms, max_delay_ms, denoise=denoise)
+    options = Options(settings, causal, offset_ms)
     mic_raw, far_raw = raw_forms(
         raw_rate, raw_encoding, raw_channels, far_raw_rate, far_raw_encoding
     )

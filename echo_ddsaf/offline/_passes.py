@@ -55,6 +55,17 @@ def clean_stretch(
         yield waiting.popleft()[: len(clean)], clean
 
 
+def denoised(canceller: EchoCanceller, blocks: Iterable[Block]) -> Iterator[Block]:
+    """`blocks` through the canceller while nothing plays, with their timing kept."""
+
+    def processed() -> Iterator[Block]:
+        for block in blocks:
+            yield canceller.process(mic=block, far=np.zeros(len(block), block.dtype))
+        yield canceller.flush()
+
+    return skipped(processed(), canceller.latency_samples)
+
+
 def _processed(
     canceller: EchoCanceller, blocks: Iterable[Blocks], waiting: deque[Block]
 ) -> Iterator[Block]:

@@ -47,6 +47,15 @@ def test_a_second_run_skips_what_is_finished_and_keeps_strangers(tmp_path, monke
     assert batch("--force") == (0, ["done", "done"])
 
 
+def test_denoise_reaches_a_pair_with_no_echo(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    noise = 0.01 * np.random.default_rng(0).standard_normal(len(tidy().far))
+    write(write_pair(tmp_path / "in")["mic"], noise)
+    done = CliRunner().invoke(app, "batch in -o out --denoise", catch_exceptions=False)
+    assert "only noise was removed" in done.stderr
+    assert removed_db(noise, soundfile.read("out/clean.wav")[0]) > 6
+
+
 @pytest.mark.parametrize("number", ["SIGINT", "SIGKILL"])
 @sends_signals
 def test_stopping_ends_the_workers_and_leaves_no_partial_file(tmp_path, number):

@@ -42,6 +42,7 @@ def test_json_is_all_that_standard_output_holds(tmp_path):
         ("--causal --max-delay-ms 100", {"causal": True, "max_delay_ms": 100}),
         ("--offset-ms -130 --tail-ms 64", {"offset_ms": -130, "tail_ms": 64}),
         ("--engine fullband", {"engine": "fullband"}),
+        ("--denoise", {"denoise": True}),
     ],
 )
 def test_flags_reach_the_canceller(tmp_path, monkeypatch, flags, options):

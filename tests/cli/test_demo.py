@@ -27,6 +27,12 @@ def test_with_no_arguments_it_removes_the_echo_and_keeps_the_voice(tmp_path, mon
     assert 1 < removed_db(before[both], after[both]) < 6  # the voice is about half of the power
 
 
+def test_denoise_reaches_the_canceller(tmp_path):
+    demo("-o", tmp_path / "a"), demo("-o", tmp_path / "b", "--denoise")
+    plain, denoised = (soundfile.read(tmp_path / name / "demo-after.wav")[0] for name in "ab")
+    assert not np.array_equal(plain, denoised)
+
+
 def test_a_second_run_replaces_the_first_and_gives_the_same(tmp_path):
     first, second = (json.loads(demo("-o", tmp_path, "--json").stdout) for _ in range(2))
     assert first == second

@@ -53,6 +53,11 @@ def test_the_files_hold_the_scene_that_the_options_ask_for(folder):
     assert 110 < figures["delay_ms"] < 170
 
 
+def test_denoise_takes_the_noise_too():
+    noisy = "--noise-db", -15, "--duration", 3, "--force"
+    assert simulate(*noisy, "--denoise")["erle_db"] > simulate(*noisy)["erle_db"] + 3
+
+
 def test_stereo_playback_and_a_new_room(folder):
     soundfile.write("two.wav", np.column_stack([far_speech(3), far_speech(3, talker=2)]), RATE)
     figures = simulate("--change-at", 1, "--duration", 2, "--distortion", 1, far="two.wav")

@@ -30,6 +30,7 @@ def test_the_result_has_the_microphones_form(dtype, scale, shape):
 
 
 @pytest.mark.parametrize("rate", [8_000, 11_025, 44_100, 96_000, 176_400])
+@pytest.mark.filterwarnings("error")
 def test_rates(rate):
     mic, far = (soxr.resample(x[: 4 * RATE], RATE, rate)[:-1] for x in (tidy().mic, tidy().far))
     clean = cancel_arrays(mic=mic, far=far, sample_rate=rate)

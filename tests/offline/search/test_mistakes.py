@@ -1,5 +1,6 @@
 """One recording given twice, and a header with the wrong rate."""
 
+import numpy as np
 import pytest
 import soxr
 
@@ -28,6 +29,12 @@ def test_a_quieter_copy_counts_as_echo_with_a_warning():
     with pytest.warns(UserWarning, match="same audio as far, 6 dB quieter"):
         clean = cancel_arrays(mic=tidy().far / 2, far=tidy().far, sample_rate=RATE)
     assert removed_db(tidy().far / 2, clean) > 25
+
+
+def test_a_later_copy_is_named():
+    mic = np.append(np.zeros(341, np.float32), tidy().far)
+    with pytest.warns(UserWarning, match="same audio as far, 21 ms apart, so nothing is left"):
+        cancel_arrays(mic=mic, far=tidy().far, sample_rate=RATE)
 
 
 @pytest.mark.parametrize(
