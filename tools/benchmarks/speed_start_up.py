@@ -13,16 +13,17 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 from echo_ddsaf import EchoError
-from tools.benchmarks.command import Records, positive, print_records
+from tools.benchmarks.command import Records, add_choice_list, positive, print_records
 
 ROOT = Path(__file__).parents[2]
+INSTALLS = ("wheel", "sdist", "git", "editable")
 FIRST_BLOCK = """
 import numpy as np
 from echo_ddsaf import EchoCanceller
@@ -68,7 +69,7 @@ def _read_only(*folders: Path) -> Iterator[None]:
         raise EchoError(f"a run wrote {min(written)}, so it was not read-only")
 
 
-def start_up(repeats: int) -> Records:
+def start_up(repeats: int, installs: Collection[str] = INSTALLS) -> Records:
     rows: Records = []
     with tempfile.TemporaryDirectory() as scratch:
         source, venv, dist, home = (Path(scratch, n) for n in ("source", "venv", "dist", "home"))
@@ -96,16 +97,18 @@ def start_up(repeats: int) -> Records:
         (wheel,), (sdist,) = dist.glob("*.whl"), dist.glob("*.tar.gz")
         _run(sys.executable, "-m", "venv", venv)
         _run(*pip, wheel)  # for the dependencies
+        measure("import numpy", "-c", "import numpy")
+        measure("--help", "-m", "echo_ddsaf", "--help")
         again = *pip, "--force-reinstall", "--no-deps"
         for case, what in (("wheel", wheel), ("sdist", sdist), ("git", f"git+{source.as_uri()}")):
-            install = _run(*again, what)
-            with _read_only(venv, home):
-                measure(case, "-c", FIRST_BLOCK, install_s=install.cpu_s)
-        measure("--help", "-m", "echo_ddsaf", "--help")
-        measure("import numpy", "-c", "import numpy")
-        install = _run(*again, "-e", source)
-        measure("editable, first run", "-c", FIRST_BLOCK, count=1, install_s=install.cpu_s)
-        measure("editable, later", "-c", FIRST_BLOCK)
+            if case in installs:
+                install = _run(*again, what)
+                with _read_only(venv, home):
+                    measure(case, "-c", FIRST_BLOCK, install_s=install.cpu_s)
+        if "editable" in installs:
+            install = _run(*again, "-e", source)
+            measure("editable, first run", "-c", FIRST_BLOCK, count=1, install_s=install.cpu_s)
+            measure("editable, later", "-c", FIRST_BLOCK)
     return rows
 
 
@@ -114,8 +117,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--repeats", type=positive, default=9, help="(default: 9)")
+    add_choice_list(parser, "--installs", INSTALLS)
+    arguments = parser.parse_args()
     try:
-        print_records(start_up(parser.parse_args().repeats))
+        print_records(start_up(arguments.repeats, arguments.installs))
     except (EchoError, OSError) as error:
         sys.exit(f"error: {error}")
 
