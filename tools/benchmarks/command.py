@@ -64,7 +64,7 @@ def print_records(records: Records) -> None:
     def cell(value: object) -> str:
         if not isinstance(value, float):
             return str(value)
-        return f"{value:.0f}" if abs(value) >= 100 else f"{value:.2f}"
+        return f"{value:.{0 if abs(value) >= 100 else 2 if abs(value) >= 1 else 3}f}"
 
     print_table(list(records[0]), [[cell(value) for value in r.values()] for r in records])
 

@@ -5,6 +5,8 @@ DATA/recordings/NAME/{far,mic}.flac  pairs from real devices
 DATA/speech/eval/*.flac              clean talkers
 DATA/rooms/*.wav                     measured responses; line-echo models are named g168_*
 DATA/music/*.flac
+DATA/extra/noise/eval/*              real noise
+DATA/extra/voices/eval/KIND_N.*      other languages, and child, singing and laughter
 """
 
 import csv
@@ -14,12 +16,14 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import soxr
+from scipy import signal
 
 from echo_ddsaf import EchoError
 from tools.benchmarks.peers import Audio
 
 RATE_HZ = 16_000
 FULL_RATE_HZ = 48_000
+VOICE_HIGH_PASS_HZ = 60
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,12 @@ def read_mono(path: Path, rate: int = RATE_HZ) -> Audio:
     samples, file_rate = soundfile.read(path, dtype="float32", always_2d=True)
     mono = samples.mean(axis=1)
     return np.asarray(mono if file_rate == rate else soxr.resample(mono, file_rate, rate))
+
+
+def high_passed(voice: Audio, rate: int = RATE_HZ) -> Audio:
+    """Without the rumble that no canceller is asked to keep."""
+    high_pass = signal.butter(2, VOICE_HIGH_PASS_HZ, "highpass", fs=rate, output="sos")
+    return np.asarray(signal.sosfilt(high_pass, voice), np.float32)
 
 
 def load_clips(

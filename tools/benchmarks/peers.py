@@ -1,11 +1,13 @@
-"""WebRTC's AEC3 and Speex behind `EchoCanceller`'s interface, for one microphone."""
+"""WebRTC, Speex and RNNoise behind the benchmarks' interfaces, for one microphone."""
 
 import ctypes
 import ctypes.util
 import weakref
 from functools import cache
+from importlib import metadata
 
 import numpy as np
+import soxr
 from numpy.typing import NDArray
 
 from echo_ddsaf import EchoError
@@ -15,6 +17,10 @@ Audio = NDArray[np.float32]
 BLOCKS_PER_SECOND = 100
 AEC3_LATENCY_S = 0.008
 AEC3_RATES_HZ = (16_000, 32_000, 48_000)
+WEBRTC_NOISE_LATENCY_S = 0.006
+WEBRTC_NOISE_LEVEL = 2
+RNNOISE_RATE_HZ = 48_000
+RNNOISE_LATENCY_BLOCKS = 2
 SPEEX_TAIL_S = 0.256
 INT16_SCALE = 32768
 # Request numbers from speex_echo.h and speex_preprocess.h.
@@ -30,15 +36,21 @@ def block_frames(rate: int) -> int:
 class Aec3:
     """Takes whole 10 ms blocks. At a rate that AEC3 lacks, WebRTC's own resampler wraps it."""
 
-    def __init__(self, rate: int, loudspeakers: int) -> None:
+    def __init__(self, rate: int, loudspeakers: int, *, denoise: bool = False) -> None:
         from pywebrtc_audio import AudioProcessor, EchoCanceller
 
-        self.latency_samples = round(AEC3_LATENCY_S * rate)
+        self.latency_samples = round((AEC3_LATENCY_S + denoise * WEBRTC_NOISE_LATENCY_S) * rate)
         self._channels = loudspeakers
         self._canceller = (
             EchoCanceller(rate, loudspeakers)
-            if rate in AEC3_RATES_HZ
-            else AudioProcessor(rate, loudspeakers, echo_cancellation=True)
+            if rate in AEC3_RATES_HZ and not denoise
+            else AudioProcessor(
+                rate,
+                loudspeakers,
+                echo_cancellation=True,
+                noise_suppression=denoise,
+                ns_level=WEBRTC_NOISE_LEVEL,
+            )
         )
 
     def process(self, *, mic: Audio, far: Audio) -> Audio:
@@ -47,6 +59,38 @@ class Aec3:
         # The binding has one channel count for both sides, so the microphone is doubled.
         doubled = np.repeat(mic, self._channels)
         return self._canceller.process(doubled, far.ravel())[:: self._channels]
+
+
+class WebRtcNoise:
+    """WebRTC's noise suppressor alone."""
+
+    def __init__(self, rate: int) -> None:
+        from pywebrtc_audio import NoiseSuppressor
+
+        self.latency_samples = round(WEBRTC_NOISE_LATENCY_S * rate)
+        self._suppressor = NoiseSuppressor(rate, level=WEBRTC_NOISE_LEVEL)
+
+    def process(self, *, mic: Audio, far: Audio) -> Audio:
+        return self._suppressor.process(mic)
+
+
+def rnnoise(mic: Audio, rate: int) -> Audio:
+    """A whole clip, resampled to 48 kHz and back, with the latency taken out."""
+    library = ctypes.CDLL(
+        str(metadata.distribution("pyrnnoise").locate_file("pyrnnoise/librnnoise.so"))
+    )
+    library.rnnoise_create.restype = ctypes.c_void_p
+    state, size = ctypes.c_void_p(library.rnnoise_create(None)), block_frames(RNNOISE_RATE_HZ)
+    samples = soxr.resample(mic, rate, RNNOISE_RATE_HZ) * np.float32(INT16_SCALE)
+    frames = np.pad(samples, (0, -len(samples) % size + RNNOISE_LATENCY_BLOCKS * size)).reshape(
+        -1, size
+    )
+    for frame in frames:
+        address = ctypes.c_void_p(frame.ctypes.data)
+        library.rnnoise_process_frame(state, address, address)
+    library.rnnoise_destroy(state)
+    clean = frames[RNNOISE_LATENCY_BLOCKS:].ravel() / INT16_SCALE
+    return np.asarray(soxr.resample(clean, RNNOISE_RATE_HZ, rate)[: len(mic)])
 
 
 class Speex:

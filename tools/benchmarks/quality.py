@@ -22,10 +22,9 @@ from itertools import cycle
 from pathlib import Path
 
 import numpy as np
-from scipy import signal
 
 from tools.benchmarks import command, scores
-from tools.benchmarks.data import FULL_RATE_HZ, RATE_HZ, Clip, load_clips, load_talkers
+from tools.benchmarks.data import FULL_RATE_HZ, RATE_HZ, Clip, high_passed, load_clips, load_talkers
 from tools.benchmarks.peers import Audio
 from tools.benchmarks.systems import STREAMS, SYSTEMS, System
 
@@ -48,7 +47,6 @@ AECMOS_FIGURES = {
 }
 # A voice cannot be added to a recording that is already clipped: it would have been clipped too.
 CLIPPED_RECORDING = "QFkrZZ"
-VOICE_HIGH_PASS_HZ = 60
 MIX_PEAK = 0.99
 
 ClipScores = dict[str, dict[str, float]]
@@ -66,8 +64,7 @@ class VoiceOverEcho:
 def add_voice(clip: Clip, talker: Audio, voice_to_echo_db: float = 0.0) -> VoiceOverEcho:
     """Add the talker from the clip's midpoint, at the microphone's RMS unless told otherwise."""
     start = len(clip.mic) // 2
-    high_pass = signal.butter(2, VOICE_HIGH_PASS_HZ, "highpass", fs=clip.rate, output="sos")
-    voice = signal.sosfilt(high_pass, talker)[: len(clip.mic) - start].astype(np.float32)
+    voice = high_passed(talker, clip.rate)[: len(clip.mic) - start]
     voice *= np.sqrt(np.mean(clip.mic**2) / np.mean(voice**2)) * 10 ** (voice_to_echo_db / 20)
     span = slice(start, start + len(voice))
     mic = clip.mic.copy()

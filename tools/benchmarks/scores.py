@@ -4,6 +4,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import signal
 
 from tools.benchmarks.data import RATE_HZ, Clip
 from tools.benchmarks.peers import Audio
@@ -17,6 +18,12 @@ def removed_db(mic: Audio, clean: Audio) -> float:
     """Microphone energy over output energy."""
     before, after = (np.square(x, dtype=np.float64).sum() + SILENT_ENERGY for x in (mic, clean))
     return float(10 * np.log10(before / after))
+
+
+def lost_db(voice: Audio, clean: Audio) -> float:
+    """How much of the voice is missing. Spectra are compared by size, so phase does not count."""
+    said, kept = (np.abs(signal.stft(x, nperseg=512)[2]) for x in (voice, clean))
+    return float(-20 * np.log10(np.sum(np.minimum(said, kept) * said) / np.sum(said**2)))
 
 
 def aecmos(clip: Clip, clean: Audio) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 cpu       30 s of real double talk in 10 ms blocks from Python, each system in turn, repeated
 stages    the time of each stage of the default path
 memory    resident memory of one instance that has been running
-silence   five minutes of digital silence after the speech
+silence   after the speech, two minutes with a silent far end, and two of digital silence
 filters   `filters.DDSAF` against padasip's LMS at 128 taps
 threads   two streams on two threads against one on one
 start-up  `--help`, and import, construct and first block, cached and not
@@ -41,7 +41,10 @@ def main() -> None:
     parser = command.new_parser(__doc__)
     command.add_choice_list(parser, "--parts", PARTS)
     command.add_choice_list(
-        parser, "--systems", STREAMS, ["default", "linear", "fullband", "speex"]
+        parser,
+        "--systems",
+        STREAMS,
+        ["default", "denoise", "linear", "fullband", "speex", "aec3-ns"],
     )
     parser.add_argument("--repeats", type=command.positive, default=5, help="(default: 5)")
     parser.add_argument(

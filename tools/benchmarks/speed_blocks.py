@@ -21,7 +21,7 @@ Blocks = list[tuple[Audio, Audio]]
 
 REFERENCE = "aec3"
 SPEECH_S = 30
-SILENCE_S = 300
+SILENCE_S = 120
 # Each thread goes through the speech this often, so that starting it costs nothing to speak of.
 THREAD_PASSES = 4
 # The paper's first experiment.
@@ -101,19 +101,30 @@ def cpu(data: Path, systems: Sequence[str], repeats: int) -> Records:
 
 
 def silence(data: Path, repeats: int) -> Records:
-    speech = double_talk(data, RATE_HZ)
-    zeros = np.zeros_like(speech[0][0])
-    audio = speech + [(zeros, zeros)] * (SILENCE_S * BLOCKS_PER_SECOND)
-    costs_us = _block_costs_us("default", RATE_HZ, audio, repeats)
-    spans = {
-        "speech": costs_us[: len(speech)],
-        "silence": costs_us[len(speech) :],
-        "last minute of silence": costs_us[-60 * BLOCKS_PER_SECOND :],
-    }
-    return [
-        {"audio": name, "block_us": costs.mean(), "worst_block_us": costs.max()}
-        for name, costs in spans.items()
-    ]
+    """The recording, then its microphone over and over with a silent far end, then only zeros."""
+    records: Records = []
+    for rate in (RATE_HZ, FULL_RATE_HZ):
+        speech = double_talk(data, rate)
+        zeros = np.zeros_like(speech[0][0])
+        spans = {
+            "busy": speech,
+            "silent far end": [(mic, zeros) for mic, _ in speech] * (SILENCE_S // SPEECH_S),
+            "digital silence": [(zeros, zeros)] * (SILENCE_S * BLOCKS_PER_SECOND),
+        }
+        audio = [block for span in spans.values() for block in span]
+        ends = np.cumsum([len(span) for span in spans.values()])
+        costs_us = np.split(_block_costs_us("default", rate, audio, repeats), ends[:-1])
+        records += [
+            {
+                "rate_hz": rate,
+                "audio": name,
+                "block_us": costs.mean(),
+                "against_busy": costs.mean() / costs_us[0].mean(),
+                "worst_block_us": costs.max(),
+            }
+            for name, costs in zip(spans, costs_us, strict=True)
+        ]
+    return records
 
 
 def filters(repeats: int) -> Records:

@@ -66,10 +66,12 @@ STREAMS: dict[str, OpenStream] = {
     "speex": Speex,
     "speex-pre": partial(Speex, preprocess=True),
     "aec3": Aec3,
+    "aec3-ns": partial(Aec3, denoise=True),
     "paper": ours(engine="paper"),
     "fullband": ours(engine="fullband"),
     "linear": ours(suppress=False),
     "default": ours(),
+    "denoise": ours(denoise=True),
 }
 
 SYSTEMS: dict[str, System] = {

@@ -1,6 +1,7 @@
 """The training loop: truncated backpropagation through many calls at once, resumable."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 from echo_ddsaf.canceller._suppressor._network import INPUTS
 from tools.training.examples import FEATURE_STEP, STEPS
 from tools.training.loss import Aim, Batch, loss
-from tools.training.model import State, Suppressor
+from tools.training.model import HAS_BFLOAT16, State, Suppressor
 
 Calls = Sequence[np.void]
 
@@ -131,7 +132,7 @@ def fit(
         share = min((update + 1) / WARMUP_UPDATES, (1 - update / updates) / DECAY_SHARE, 1)
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = LEARNING_RATE * share
-            with _InFloat32():
+            with nullcontext() if HAS_BFLOAT16 else _InFloat32():
                 optimiser.step()
 
         if (update + 1) % CHECKPOINT_UPDATES == 0 or update + 1 == updates:

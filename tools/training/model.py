@@ -23,6 +23,8 @@ State = tuple[Tensor, Tensor]
 
 # The product also rounds each layer's inputs, to a thousandth.
 EXPORT_TOLERANCE = 0.02
+# Training multiplies in bfloat16 where the processor can. Elsewhere that is many times slower.
+HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported()
 
 
 class Suppressor(nn.Module):
@@ -39,22 +41,33 @@ class Suppressor(nn.Module):
 
     def forward(self, features: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """(steps, calls, INPUTS) to h, which is (steps, calls, UNITS)."""
-        return self.lstm(self.summary(features).relu(), state)
+        with self._precision():
+            summary = self.summary(features).relu()
+        return self.lstm(summary.float(), state)
+
+    def _precision(self) -> torch.autocast:
+        return torch.autocast(
+            "cpu", torch.bfloat16, enabled=HAS_BFLOAT16 and torch.is_grad_enabled()
+        )
 
     def gains(self, hidden: Tensor, features: Tensor, above_8_khz: bool = False) -> Tensor:
         """(steps, calls, bands), from h and those bands' own features."""
+        with self._precision():
+            logits = self._logits(hidden, features, above_8_khz)
+        return logits.sigmoid().view(*hidden.shape[:2], -1)
+
+    def _logits(self, hidden: Tensor, features: Tensor, above_8_khz: bool) -> Tensor:
         context = self.context(hidden).view(-1, CONTEXT, SPEECH_BANDS)
         if above_8_khz:
             context = (
                 context[..., slice(*LENDING_BANDS)].mean(2, keepdim=True).expand(-1, -1, WIDTH)
             )
         own = features.reshape(len(context), -1, BAND_FEATURES, WIDTH)
-        own = own.permute(2, 0, 1, 3).reshape(BAND_FEATURES, -1)
-        told = context[:, 1:].transpose(0, 1).reshape(CONTEXT - 1, -1)
-        weight = self.band_in.weight
-        units = torch.addmm(self.band_in.bias[:, None], weight[:, :BAND_FEATURES], own)
-        logit = self.band_out.weight @ units.addmm_(weight[:, BAND_FEATURES:], told).relu_()
-        return (logit.view(len(context), -1) + context[:, 0]).sigmoid().view(*hidden.shape[:2], -1)
+        own = own.permute(2, 0, 1, 3).to(context.dtype, memory_format=torch.contiguous_format)
+        inputs = torch.cat([own.flatten(2), context[:, 1:].transpose(0, 1)]).flatten(1)
+        units = torch.addmm(self.band_in.bias[:, None], self.band_in.weight, inputs)
+        logit = self.band_out.weight @ units.relu_()
+        return logit.view(len(context), -1).float() + context[:, 0]
 
 
 def load(path: Path) -> Suppressor:

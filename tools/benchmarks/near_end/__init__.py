@@ -1,0 +1,1 @@
+"""What happens to the near end: its flag, its noise, and voices of other kinds."""
