@@ -49,7 +49,7 @@ def make_stream(layout: Layout, with_suppressor: bool, denoise: bool = False) ->
         tail=make_tail(),
         subtraction=make_subtraction(layout),
         suppressor=make_suppressor(layout, with_suppressor, denoise),
-        meter=make_meter(layout.mics),
+        meter=make_meter(layout.mics, has_network=with_suppressor),
     )
 
 

@@ -7,6 +7,7 @@ folder. Use a new one after changing the seed, the simulator or the engine: its 
 import argparse
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,11 +24,22 @@ from tools.training.loss import AIMS
 VALIDATION_SHARDS = 8
 
 
+class Recipe(NamedTuple):
+    units: int
+    noisy_shards: int  # more calls, with noise and no echo
+    updates: int
+
+
+# The denoiser must also tell a voice from every noise, so it is twice as wide.
+RECIPES = {"suppressor": Recipe(128, 0, 16_000), "denoiser": Recipe(256, 100, 18_000)}
+
+
 def train(arguments: argparse.Namespace) -> None:
     name, work, seed = arguments.network, arguments.work, arguments.seed
     output = arguments.output or Path(_network.__file__).with_name(f"{name}.npz")
     torch.manual_seed(seed)
-    network = model.load(arguments.start) if arguments.start else model.Suppressor()
+    units, noisy_shards, updates = RECIPES[name]
+    network = model.load(arguments.start, units) if arguments.start else model.Suppressor(units)
     work.mkdir(parents=True, exist_ok=True)
     corpus, held_out = load_corpus(arguments.data, work).split()
     validation, training = [], []
@@ -36,8 +48,11 @@ def train(arguments: argparse.Namespace) -> None:
     for i in range(arguments.shards):
         training.extend(shard(work, f"training{i}", [seed, 1, i], corpus))
         print(f"simulated {len(training)} calls", end="\r", flush=True)
+    for i in range(min(noisy_shards, arguments.shards)):
+        training.extend(shard(work, f"noisy{i}", [seed, 2, i], corpus, with_echo=False))
     del corpus, held_out
-    fit(network, AIMS[name], training, validation, arguments.updates, seed, work / f"{name}.pt")
+    updates = arguments.updates or updates
+    fit(network, AIMS[name], training, validation, updates, seed, work / f"{name}.pt")
     features = validation[-1]["features"].astype(np.float32) * FEATURE_STEP
     difference = model.export(network, features, output)
     print(f"wrote {output}; its outputs are within {difference:.1e} of torch's")
@@ -50,7 +65,7 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="for simulated calls (54 MB a shard) and state")
     parser.add_argument("--start", type=Path, metavar="FILE", help="weights to go on from")
     parser.add_argument("--shards", type=positive, default=240, help="of 25 calls")
-    parser.add_argument("--updates", type=positive, default=12_000)
+    parser.add_argument("--updates", type=positive, help="default: the network's own")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, help="default: the package's file")
     try:

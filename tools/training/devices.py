@@ -123,7 +123,7 @@ def microphone_gain(rng: Generator, x: Audio) -> Audio:
     gain = np.ones(len(x), np.float32)
     if rng.random() < 0.15:
         gain *= compressor_gain(rng, x)
-    if rng.random() < 0.12:  # overdriven
+    if rng.random() < 0.18:  # overdriven
         gain *= from_db(rng.uniform(-16, 3)) / active_rms(x * gain)
     gain /= np.maximum(np.abs(x * gain), 1)
     if rng.random() < 0.1:

@@ -139,11 +139,13 @@ def observe(call: Call) -> NDArray[np.void]:
     return example
 
 
-def shard(folder: Path, name: str, seed: Sequence[int], corpus: Corpus) -> NDArray[np.void]:
+def shard(
+    folder: Path, name: str, seed: Sequence[int], corpus: Corpus, with_echo: bool = True
+) -> NDArray[np.void]:
     """One set of `make_calls` as examples, made once and then read from disk."""
     path = folder / f"{name}.npy"
     if not path.exists():
-        calls = make_calls(np.random.default_rng(seed), corpus)
+        calls = make_calls(np.random.default_rng(seed), corpus, with_echo)
         partial = path.with_suffix(".partial.npy")
         np.save(partial, np.stack([observe(call) for call in calls]))
         partial.replace(path)

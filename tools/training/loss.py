@@ -21,11 +21,13 @@ class Aim(NamedTuple):
     noise_floor_share: float  # nothing is gained under this share of the room's steady noise
     lost_voice_weight: float  # taking voice away costs this many times as much as leaving echo in
     echoless_weight: float  # how much more often a call with no echo is drawn
+    envelope_weight: float  # of the term for intelligibility
+    distortion_weight: float  # of the term for loud bursts, such as keys and barks
 
 
 AIMS = {
-    "suppressor": Aim(noise_floor_share=0.1, lost_voice_weight=4.0, echoless_weight=0.5),
-    "denoiser": Aim(noise_floor_share=0.003, lost_voice_weight=3.0, echoless_weight=2.0),
+    "suppressor": Aim(0.1, 4.0, 0.5, 0.45, 0.01),
+    "denoiser": Aim(0.003, 2.0, 1.0, 1.0, 0.04),
 }
 
 
@@ -61,12 +63,14 @@ THUMP_WEIGHT = 1.5
 FOUND, FAR_ACTIVE = 0, 9  # features of the whole signal, which are -1 or 1
 # Words are understood from how each third of an octave rises and falls over about 0.4 s, so the
 # output's envelopes should correlate with the voice's. A pause is 35 dB under the call's level.
-ENVELOPE_WEIGHT = 0.45
 ENVELOPE_STEPS = 48 // STRIDE
 ENVELOPE_EDGES_HZ = 134 * 2 ** (np.arange(16) / 3)
 PAUSE_SHARE = 3e-4
 # Nothing is gained 55 dB under the call's level.
 LEVEL_FLOOR_SHARE = 3e-6
+# Distortion 23 dB under the voice is harmless. Where there is no voice, a quiet one is assumed.
+HARMLESS_DISTORTION = 5e-3
+QUIET_VOICE_SHARE = 0.03
 TOP_WEIGHT = 0.05
 # Of the speech output's cross-entropy. A false start interrupts an agent, so it counts double.
 SPEECH_WEIGHT = 0.04
@@ -118,6 +122,16 @@ def _loudness_errors(left: Tensor, p: _Powers, aim: Aim) -> Tensor:
     return miss * miss * (1 + (aim.lost_voice_weight - 1) * (miss < 0)) + mismatch * got
 
 
+def _distortion(gains: Tensor, p: _Powers) -> Tensor:
+    """Decades of squared waveform error over each call's voice. Loud bursts weigh most here."""
+    shared = gains * p.cosine * (p.error * p.voice).sqrt()
+    wrong = (gains * gains * p.error - 2 * shared + p.voice).mean(dim=0) @ _WIDTHS
+    voice = p.voice.mean(dim=0) @ _WIDTHS + QUIET_VOICE_SHARE * BINS_TO_8_KHZ
+    return torch.log10(wrong.clamp(min=0) / voice + HARMLESS_DISTORTION).mean() - np.log10(
+        HARMLESS_DISTORTION
+    )
+
+
 def loss(model: Suppressor, hidden: Tensor, batch: Batch, aim: Aim, phase: int = 0) -> Tensor:
     """The gains' loss and the speech output's. `phase` says which steps are judged."""
     steps = slice(phase % STRIDE, None, STRIDE)
@@ -134,12 +148,14 @@ def loss(model: Suppressor, hidden: Tensor, batch: Batch, aim: Aim, phase: int =
     emphasis = torch.where(is_searching, SEARCHING_EMPHASIS, emphasis)
     emphasis = torch.where(is_echo_alone > 0, emphasis, 1.0)
 
-    left = model.gains(hidden[steps], features[..., WIDTH:INPUTS]).square() * p.error
+    gains = model.gains(hidden[steps], features[..., WIDTH:INPUTS])
+    left = gains.square() * p.error
     each = _loudness_errors(left, p, aim)
     leak = torch.log10(1 + left @ _WIDTHS / total_floor) * is_echo_alone
     thumps = (each[..., :THUMP_BANDS] @ _BAND_WEIGHTS[:THUMP_BANDS]) * is_echo_alone
     by_step = (each @ _BAND_WEIGHTS + ECHO_ALONE_WEIGHT * leak) * emphasis + THUMP_WEIGHT * thumps
-    of_gains = by_step.mean() + ENVELOPE_WEIGHT * _envelope_mismatch(left, p.voice)
+    of_gains = by_step.mean() + aim.envelope_weight * _envelope_mismatch(left, p.voice)
+    of_gains += aim.distortion_weight * _distortion(gains, p)
 
     if full_band := batch.top_features.shape[1]:
         top = _powers(batch, aim, steps, slice(full_band), slice(SPEECH_BANDS, None))

@@ -7,15 +7,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from echo_ddsaf import EchoError
 from echo_ddsaf._kernels import WIDTH
-from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS, SPEECH_GROUPS
+from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 from echo_ddsaf.canceller._suppressor._network import (
     BAND_UNITS,
     CONTEXT,
     INPUTS,
     LENDING_BANDS,
-    UNITS,
 )
 from tools.training.inference import shipped_outputs
 
@@ -28,19 +28,19 @@ HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported()
 
 
 class Suppressor(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, units: int) -> None:
         super().__init__()
-        self.summary = nn.Linear(INPUTS, UNITS)
-        self.lstm = nn.LSTM(UNITS, UNITS)
-        self.speech = nn.Linear(UNITS, 1)
-        self.context = nn.Linear(UNITS, CONTEXT * SPEECH_BANDS)
+        self.summary = nn.Linear(INPUTS, units)
+        self.lstm = nn.LSTM(units, units)
+        self.speech = nn.Linear(units, 1)
+        self.context = nn.Linear(units, CONTEXT * SPEECH_BANDS)
         self.band_in = nn.Linear(BAND_FEATURES + CONTEXT - 1, BAND_UNITS)
         self.band_out = nn.Linear(BAND_UNITS, 1, bias=False)
         with torch.no_grad():
-            self.lstm.bias_ih_l0[UNITS : 2 * UNITS] += 1  # start by remembering
+            self.lstm.bias_ih_l0[units : 2 * units] += 1  # start by remembering
 
     def forward(self, features: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """(steps, calls, INPUTS) to h, which is (steps, calls, UNITS)."""
+        """(steps, calls, INPUTS) to h, which is (steps, calls, units)."""
         with self._precision():
             summary = self.summary(features).relu()
         return self.lstm(summary.float(), state)
@@ -70,36 +70,29 @@ class Suppressor(nn.Module):
         return logit.view(len(context), -1).float() + context[:, 0]
 
 
-def load(path: Path) -> Suppressor:
-    """A model from shipped weights. Inputs that those did not have start with no weight."""
-    model, stored = Suppressor(), {k: torch.from_numpy(v) for k, v in np.load(path).items()}
+@torch.no_grad()
+def load(path: Path, units: int) -> Suppressor:
+    """A model that computes what these shipped weights do. Nothing listens to added units yet."""
+    model, stored = Suppressor(units), {k: torch.from_numpy(v) for k, v in np.load(path).items()}
     summary, gates, context = (
         stored[name] * stored[f"{name}_scale"][:, None] for name in ("summary", "gates", "context")
     )
-    known = stored["band_in"].shape[1] - CONTEXT
-    with torch.no_grad():
-        for parameter in model.parameters():
-            parameter.zero_()
-        # Weights with no speech output had as many features of the whole signal as of a band.
-        used = WIDTH if "speech" in stored else known
-        model.summary.weight[:, :used] = summary[:, :used]
-        by_band = model.summary.weight[:, WIDTH:].view(UNITS, SPEECH_GROUPS, BAND_FEATURES, WIDTH)
-        by_band[:, :, :known] = summary[:, WIDTH:].view(UNITS, SPEECH_GROUPS, known, WIDTH)
-        model.lstm.weight_ih_l0[:], model.lstm.weight_hh_l0[:] = gates.split(UNITS, dim=1)
-        model.context.weight[:] = context
-        model.summary.bias[:], model.context.bias[:] = (
-            stored["summary_bias"],
-            stored["context_bias"],
-        )
-        model.lstm.bias_ih_l0[:] = stored["gates_bias"]
-        model.band_in.weight[:, :known] = stored["band_in"][:, :known]
-        model.band_in.weight[:, BAND_FEATURES:] = stored["band_in"][:, known:-1]
-        model.band_in.bias[:], model.band_out.weight[0] = (
-            stored["band_in"][:, -1],
-            stored["band_out"],
-        )
-        model.speech.weight[0] = stored.get("speech", 0)
-        model.speech.bias[:] = stored.get("speech_bias", 0)
+    had, lstm = len(summary), model.lstm
+    if had > units:
+        raise EchoError(f"{path} has {had} units, not {units}; start from a smaller network")
+    model.summary.weight[:had], model.summary.bias[:had] = summary, stored["summary_bias"]
+    lstm.bias_hh_l0.zero_()
+    lstm.bias_ih_l0.view(4, units)[:, :had] = stored["gates_bias"].view(4, had)
+    for weight, known in (
+        (lstm.weight_ih_l0.view(4, units, units)[:, :had], gates[:, :had].view(4, had, had)),
+        (lstm.weight_hh_l0.view(4, units, units)[:, :had], gates[:, had:].view(4, had, had)),
+        (model.context.weight, context),
+        (model.speech.weight, stored["speech"]),
+    ):
+        weight.zero_()[..., :had] = known
+    model.context.bias[:], model.speech.bias[:] = stored["context_bias"], stored["speech_bias"]
+    model.band_in.weight[:] = stored["band_in"][:, :-1]
+    model.band_in.bias[:], model.band_out.weight[0] = stored["band_in"][:, -1], stored["band_out"]
     return model
 
 

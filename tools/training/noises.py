@@ -46,17 +46,18 @@ def typing(rng: Generator, frames: int) -> Audio:
 
 def _one(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     kind = rng.random()
-    if kind < 0.66:
+    if kind < 0.64:
         noise = recorded(rng, corpus.noises, frames)
-    elif kind < 0.76:
+    elif kind < 0.72:
         noise = babble(rng, corpus.voices, frames)
-    elif kind < 0.84:
+    elif kind < 0.88:
         noise = typing(rng, frames)
     else:
         noise = sources.steady_noise(rng, frames)
     if rng.random() < 0.15:  # it swings to and fro
         noise *= np.exp(rng.uniform(0.1, 0.6) * sources.wander(rng, frames, rng.uniform(0.3, 2)))
     noise = at_level(noise + 1e-9, 0)
+    noise /= max(noise.std(), 0.25) ** rng.random()  # sparse noises are louder while they last
     if rng.random() < 0.15:  # it starts or stops
         at = rng.integers(frames)
         noise[slice(at) if rng.random() < 0.7 else slice(at, None)] = 0

@@ -68,7 +68,7 @@ def _far_end(rng: Generator, corpus: Corpus, is_agent: bool) -> Audio:
 
 def _playback(rng: Generator, corpus: Corpus) -> Playback:
     is_agent, is_ideal = rng.random() < 0.2, rng.random() < 0.17
-    is_troubled = rng.random() < 0.17 and not is_ideal
+    is_troubled = rng.random() < 0.25 and not is_ideal
     codec = str(rng.choice(CODECS)) if rng.random() < (0.35 if is_ideal else 0.12) else None
     far = played = _far_end(rng, corpus, is_agent)
     if codec:
@@ -126,7 +126,7 @@ def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -
     noise_db = rng.uniform(40, 60) if playback.is_ideal else rng.uniform(14 + 16 * is_alone, 60)
     noise = sources.steady_noise(rng, FRAMES) * from_db(level_db - noise_db)
     if rng.random() < (0.85 if is_alone else 0.2 if playback.is_ideal else 0.4):
-        noise_db = rng.uniform(-3, 24) if is_alone else rng.uniform(3, 35)
+        noise_db = rng.uniform(-7, 22) if is_alone else rng.uniform(3, 35)
         noise += noises.surroundings(rng, corpus, FRAMES) * from_db(level_db - noise_db)
     mic = echo + voice + noise
     if rng.random() < (0.1 if is_alone else 0.25) and not playback.is_ideal:
@@ -161,18 +161,23 @@ def _full_band_call(rng: Generator, corpus: Corpus) -> Call:
     return Call(FULL_RATE_HZ, far, echo + voice + noise, voice, noise)
 
 
-def make_calls(rng: Generator, corpus: Corpus) -> Iterator[Call]:
+def _call_with_no_echo(rng: Generator, corpus: Corpus) -> Call:
+    """The far end sends nothing, or only its own noise, or a greeting to a headset."""
+    far = np.zeros(FRAMES, np.float32)
+    if rng.random() < 0.3:
+        far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
+    elif rng.random() < 0.2:
+        far[: RATE_HZ * 3 // 2] = _far_end(rng, corpus, True)[: RATE_HZ * 3 // 2]
+    return _call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)
+
+
+def make_calls(rng: Generator, corpus: Corpus, with_echo: bool) -> Iterator[Call]:
     """25 calls. An echo is dear to simulate, so each is heard with two near ends."""
-    for _ in range(8):
+    for _ in range(10 * with_echo):
         playback = _playback(rng, corpus)
         yield _call(rng, corpus, playback, has_voice=True)
         yield _call(rng, corpus, playback, has_voice=rng.random() < 0.65)
+    for _ in range(3 if with_echo else 23):
+        yield _call_with_no_echo(rng, corpus)
     yield _call(rng, corpus, Playback(_far_end(rng, corpus, rng.random() < 0.3)), True)  # a headset
-    for _ in range(7):  # the far end sends nothing, or only its own noise
-        far = np.zeros(FRAMES, np.float32)
-        if rng.random() < 0.3:
-            far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
-        elif rng.random() < 0.2:  # or a greeting to a headset
-            far[: RATE_HZ * 3 // 2] = _far_end(rng, corpus, True)[: RATE_HZ * 3 // 2]
-        yield _call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)
     yield _full_band_call(rng, corpus)

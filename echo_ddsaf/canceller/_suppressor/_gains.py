@@ -57,8 +57,8 @@ class Rules(NamedTuple):
     deepest_cut: float = 1.0
 
 
-_ECHO_RULES = Rules(odds=0.5, leak=0.025, noise_kept=0.5, gate=1e-9)
-_DENOISE_RULES = Rules(odds=0.5, leak=0.025, noise_kept=0.0, gate=1e-9)
+_ECHO_RULES = Rules(odds=0.5, leak=0.0, noise_kept=0.5, gate=1e-9)
+_DENOISE_RULES = Rules(odds=0.7, leak=0.0, noise_kept=0.0, gate=1e-9)
 # A hole's echo is only estimated, so a band is closed up to this many times the estimate.
 _HOLE_MARGIN = 40.0
 _HOLE_MARGIN_UNDER_VOICE = 4.0

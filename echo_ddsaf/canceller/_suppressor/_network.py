@@ -44,9 +44,8 @@ from echo_ddsaf._kernels import (
 from echo_ddsaf.canceller._suppressor._bands import GROUPS, SPEECH_BANDS, SPEECH_GROUPS
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 
-# By whether noise is removed too. The two networks have one shape.
+# By whether noise is removed too. The two networks differ only in their number of units.
 WEIGHTS_FILES = {False: "suppressor.npz", True: "denoiser.npz"}
-UNITS = 128
 CONTEXT = 4
 BAND_UNITS = 16
 LENDING_BANDS = (57, 61)
@@ -55,7 +54,6 @@ INPUTS = WIDTH + SPEECH_BANDS * BAND_FEATURES
 # A dense layer takes its inputs as int16, in steps of this size, which holds them within +-32.
 INPUT_STEP = 2.0**-10
 
-_UNIT_GROUPS = UNITS // WIDTH
 _BLOCK_GROUPS = 4  # of outputs computed together, so that four sums are in flight
 _INT16_LIMIT = 32767
 
@@ -80,7 +78,7 @@ class Weights(NamedTuple):
 
 class Network(NamedTuple):
     weights: Weights
-    recurrent: Floats  # (mics, 2 * UNITS): the gates' input, which is the summary and then h
+    recurrent: Floats  # (mics, 2 * units): the gates' input, which is the summary and then h
     recurrent_lanes: Table  # (mics, summary or h, groups): the same memory
     cell: Table  # c, (mics, groups)
     outputs: Table  # scratch for the widest layer, (groups,)
@@ -123,20 +121,21 @@ def shipped_weights(denoise: bool) -> Weights:
 
 
 def make_network(weights: Weights, mics: int) -> Network:
-    recurrent, outputs = zeros(mics, 2 * UNITS), zeros(4 * UNITS)
-    rounded = np.zeros(INPUTS, np.int16)
+    unit_groups = weights.speech.shape[0]
+    recurrent, outputs = zeros(mics, 2 * unit_groups * WIDTH), zeros(4 * unit_groups * WIDTH)
+    rounded = np.zeros(max(INPUTS, recurrent.shape[1]), np.int16)
     return Network(
         weights=weights,
         recurrent=recurrent,
-        recurrent_lanes=Table.over(recurrent, REAL, mics, 2, _UNIT_GROUPS),
-        cell=Table.zeros(REAL, mics, _UNIT_GROUPS),
+        recurrent_lanes=Table.over(recurrent, REAL, mics, 2, unit_groups),
+        cell=Table.zeros(REAL, mics, unit_groups),
         outputs=Table.over(outputs, REAL, -1),
-        gates=Table.over(outputs, REAL, 4, _UNIT_GROUPS),
+        gates=Table.over(outputs, REAL, 4, unit_groups),
         context=Table.over(outputs[: CONTEXT * SPEECH_BANDS], REAL, CONTEXT, SPEECH_GROUPS),
         gains=Table.zeros(REAL, GROUPS),
         rounded=rounded,
         pairs=rounded.view(np.int32),
-        nonzero=np.zeros(INPUTS // 2, np.uint32),
+        nonzero=np.zeros(len(rounded) // 2, np.uint32),
     )
 
 
@@ -197,7 +196,7 @@ def advance(n: Network, mic: int, features: Floats) -> float:
     _dense(n, w.gates, n.recurrent[mic], n.outputs, -np.inf)
     enter, forget, fresh, leave = n.gates[0], n.gates[1], n.gates[2], n.gates[3]
     speech = splat(0)
-    for i in range(_UNIT_GROUPS):
+    for i in range(len(h)):
         c = _sigmoid(forget[i]) * n.cell[mic, i] + _sigmoid(enter[i]) * _tanh(fresh[i])
         n.cell[mic, i], h[i] = c, _sigmoid(leave[i]) * _tanh(c)
         speech += h[i] * w.speech[i]
@@ -208,7 +207,7 @@ def advance(n: Network, mic: int, features: Floats) -> float:
 def find_gains(n: Network, mic: int, by_band: Table, groups: int) -> None:
     """Fill `gains` from the microphone's present state and each band's own features."""
     w = n.weights
-    _dense(n, w.context, n.recurrent[mic][UNITS:], n.outputs, -np.inf)
+    _dense(n, w.context, n.recurrent[mic][len(w.speech) * WIDTH :], n.outputs, -np.inf)
     for group in range(groups):
         logit = _context(n, 0, group)
         told = (_context(n, 1, group), _context(n, 2, group), _context(n, 3, group))

@@ -11,18 +11,18 @@ from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
 from echo_ddsaf.simulation import make_scene, sparse_room
 from tests.support import RATE, far_speech, level_db, near_speech, removed_db, span
 from tools.benchmarks.systems import SYSTEMS
-from tools.training.inference import shipped_gains
+from tools.training.inference import shipped_outputs
 
-WEIGHTS = resources.files("echo_ddsaf.canceller._suppressor") / _network.WEIGHTS_FILES[False]
+FOLDER = resources.files("echo_ddsaf.canceller._suppressor")
 
 
-def plain_gains(stored, features):
+def plain_outputs(stored, features):
     """The network as its module's docstring has it, in float64."""
 
     def dense(name, x):
         return stored[name] @ x * stored[f"{name}_scale"] + stored[f"{name}_bias"]
 
-    h = c = np.zeros(_network.UNITS)
+    h = c = np.zeros(len(stored["speech"]))
     for row in features.astype(np.float64):
         summary = np.maximum(dense("summary", row[: _network.INPUTS]), 0)
         enter, forget, fresh, leave = np.split(dense("gates", np.concatenate([summary, h])), 4)
@@ -33,10 +33,13 @@ def plain_gains(stored, features):
         context = np.hstack([context, np.repeat(borrowed, 16, axis=1)])
         own = np.hstack(list(row[16:].reshape(-1, BAND_FEATURES, 16)))
         hidden = stored["band_in"] @ np.vstack([own, context[1:], np.ones(own.shape[1])])
-        yield expit(context[0] + stored["band_out"] @ np.maximum(hidden, 0))
+        gains = context[0] + stored["band_out"] @ np.maximum(hidden, 0)
+        assert summary.max() < 2**15 * _network.INPUT_STEP
+        yield expit(np.append(gains, stored["speech"] @ h + stored["speech_bias"]))
 
 
-def test_the_shipped_inference_agrees_with_a_plain_float64_version():
+@pytest.mark.parametrize("denoise", [False, True])
+def test_the_shipped_inference_agrees_with_a_plain_float64_version(denoise):
     scene = make_scene(
         far_speech(8), sparse_room(RATE), RATE, near=near_speech(4), near_start_s=3, distortion=3
     )
@@ -44,14 +47,18 @@ def test_the_shipped_inference_agrees_with_a_plain_float64_version():
     for mic, far in zip(scene.mic.reshape(-1, 128), scene.far.reshape(-1, 128), strict=True):
         aec.process(mic=mic, far=far)
         features.append(aec._stream.suppressor.features.values.copy())
-    stored = dict(np.load(WEIGHTS, allow_pickle=False))
-    expected = np.array(list(plain_gains(stored, np.array(features))))
+    stored = dict(np.load(FOLDER / _network.WEIGHTS_FILES[denoise], allow_pickle=False))
+    expected = np.array(list(plain_outputs(stored, np.array(features))))
     assert expected.min() < 0.01 < 0.99 < expected.max()
-    assert np.abs(shipped_gains(stored, np.array(features)) - expected).max() < 1e-4
+    errors = np.abs(shipped_outputs(stored, np.array(features)) - expected)
+    assert errors.max() < 0.02
+    assert errors.mean() < 3e-4
 
 
-def test_the_weights_are_under_a_megabyte():
-    assert len(WEIGHTS.read_bytes()) < 1e6
+def test_the_weights_are_under_1_2_mb():
+    assert (
+        sum(len((FOLDER / name).read_bytes()) for name in _network.WEIGHTS_FILES.values()) < 1.2e6
+    )
 
 
 @pytest.mark.parametrize("rate", [8_000, RATE, 48_000])

@@ -1,0 +1,36 @@
+"""Synthetic noises and transports that the training simulator makes in other ways."""
+
+import io
+
+import numpy as np
+import soundfile
+from scipy import signal
+
+from tests.support import RATE
+
+
+def fan(seconds, rate=RATE):
+    """Low-passed noise with a blade's hum, swinging to and fro. Its RMS is 1, like the others'."""
+    time_s = np.arange(round(seconds * rate)) / rate
+    air = np.random.default_rng(1).standard_normal(len(time_s))
+    air = signal.lfilter(*signal.butter(1, 900, fs=rate), air)
+    noise = (air / air.std() + 0.4 * np.sin(2 * np.pi * 170 * time_s)) * (3 + np.sin(2 * time_s))
+    return (noise / noise.std()).astype(np.float32)
+
+
+def keyboard(seconds, rate=RATE):
+    rng = np.random.default_rng(2)
+    keys = (rng.random(frames := round(seconds * rate)) < 7 / rate) * rng.uniform(0.4, 1, frames)
+    envelope = signal.lfilter([1], [1, -np.exp(-1 / (0.006 * rate))], keys)
+    noise = envelope * rng.standard_normal(frames)
+    return (noise / noise.std()).astype(np.float32)
+
+
+def hiss(seconds, rate=RATE):
+    return np.random.default_rng(3).standard_normal(round(seconds * rate), np.float32)
+
+
+def through_codec(samples, rate, **form):
+    soundfile.write(file := io.BytesIO(), samples, rate, **form)
+    file.seek(0)
+    return soundfile.read(file, frames=len(samples), dtype="float32")[0]
