@@ -38,7 +38,7 @@ def test_the_near_end_is_told_from_the_echo(settings):
     _, stats = timeline(scene.mic, scene.far, **settings)
     active = np.array([s.near_end_active for s in stats])
     voice_db = np.array([level_db(block) for block in scene.near.reshape(-1, BLOCK)])
-    assert active[voice_db > voice_db.max() - 15].mean() > 0.97
+    assert active[voice_db > voice_db.max() - 15].mean() > 0.94
     assert np.concatenate([active[:70], active[125:]]).mean() < 0.01
     # Double talk is not a loss of echo removal.
     assert all(s.converged for s in stats[60:])

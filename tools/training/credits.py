@@ -9,8 +9,8 @@ from echo_ddsaf.canceller import _suppressor
 
 HEAD = """# Credits for the training sound
 
-`suppressor.npz` and `denoiser.npz` were trained on the sound below. It was excerpted, mixed, filtered
-and resampled, and none of it ships with the package. The CC BY licences are at
+`suppressor.npz` and `denoiser.npz` were trained on the sound below. It was excerpted, mixed,
+filtered and resampled, and none of it ships with the package. The CC BY licences are at
 https://creativecommons.org/licenses/.
 
 ## LibriSpeech

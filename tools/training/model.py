@@ -21,7 +21,7 @@ from tools.training.inference import shipped_outputs
 
 State = tuple[Tensor, Tensor]
 
-# The product also rounds each layer's inputs, to a thousandth.
+# The product also rounds each layer's inputs, in steps of 0.002.
 EXPORT_TOLERANCE = 0.02
 # Training multiplies in bfloat16 where the processor can. Elsewhere that is many times slower.
 HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported()

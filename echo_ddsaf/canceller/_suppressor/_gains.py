@@ -9,6 +9,7 @@ from echo_ddsaf._kernels import (
     COMPLEX,
     REAL,
     WIDTH,
+    Floats,
     Lanes,
     Record,
     Table,
@@ -26,6 +27,7 @@ from echo_ddsaf._kernels import (
     splat,
     sqrt,
     total,
+    zeros,
 )
 from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout
 from echo_ddsaf.canceller._suppressor import _features, _noise_floor
@@ -53,12 +55,13 @@ class Rules(NamedTuple):
     noise_kept: float
     # Below this probability of speech, every gain falls in proportion.
     gate: float
+    gate_decay: float
     # The share of the error's amplitude that may be taken. Training sets it to zero.
     deepest_cut: float = 1.0
 
 
-_ECHO_RULES = Rules(odds=0.5, leak=0.0, noise_kept=0.5, gate=1e-9)
-_DENOISE_RULES = Rules(odds=0.7, leak=0.0, noise_kept=0.0, gate=1e-9)
+_ECHO_RULES = Rules(odds=0.5, leak=0.0, noise_kept=0.5, gate=1e-9, gate_decay=0.98)
+_DENOISE_RULES = Rules(odds=0.7, leak=0.0, noise_kept=0.0, gate=1e-9, gate_decay=0.98)
 # A hole's echo is only estimated, so a band is closed up to this many times the estimate.
 _HOLE_MARGIN = 40.0
 _HOLE_MARGIN_UNDER_VOICE = 4.0
@@ -87,6 +90,7 @@ class Suppressor(NamedTuple):
     by_band: Table  # scratch (groups of bands,)
     by_bin: Table  # (mics, groups of bins)
     clean: Table  # (mics, groups of bins): the result
+    openness: Floats  # (mics,): of the gate
     state: Record
 
 
@@ -103,6 +107,7 @@ def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
         by_band=Table.zeros(_GAINS, GROUPS),
         by_bin=by_bin,
         clean=Table.zeros(COMPLEX, layout.mics, layout.groups),
+        openness=zeros(layout.mics),
         state=record(strength=0.0, hold_steps=0, random=1),
     )
 
@@ -113,7 +118,9 @@ def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Recor
     margin = _HOLE_MARGIN_UNDER_VOICE if status.near_active else _HOLE_MARGIN
     odds, leak, noise_kept = p.rules.odds, p.rules.leak, p.rules.noise_kept
     cut = p.rules.deepest_cut * p.state.strength
-    openness = min(speech_probability / p.rules.gate, 1.0)
+    held = p.openness[mic] * p.rules.gate_decay
+    p.openness[mic] = max(speech_probability / p.rules.gate, held, _TINY)
+    openness = min(p.openness[mic], 1.0)
     for group in range(p.features.groups):
         powers, gain = p.features.powers[mic, group], p.network.gains[group]
         error, noise = powers.error, _NOISE_BIAS * p.noise.bands[mic, group].power

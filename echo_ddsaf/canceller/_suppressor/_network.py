@@ -51,8 +51,8 @@ BAND_UNITS = 16
 LENDING_BANDS = (57, 61)
 INPUTS = WIDTH + SPEECH_BANDS * BAND_FEATURES
 
-# A dense layer takes its inputs as int16, in steps of this size, which holds them within +-32.
-INPUT_STEP = 2.0**-10
+# A dense layer takes its inputs as int16, in steps of this size, which holds them within +-64.
+INPUT_STEP = 2.0**-9
 
 _BLOCK_GROUPS = 4  # of outputs computed together, so that four sums are in flight
 _INT16_LIMIT = 32767

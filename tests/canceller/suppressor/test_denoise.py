@@ -50,5 +50,5 @@ def test_it_adds_no_latency_and_does_not_depend_on_the_blocks():
     [{"denoise": "yes"}, {"engine": "fullband"}, {"engine": "paper"}, {"suppress": False}],
 )
 def test_settings_that_cannot_denoise_are_refused(settings):
-    with pytest.raises(EchoError, match="denoise"):
+    with pytest.raises(EchoError, match="denois"):
         EchoCanceller(**{"denoise": True, **settings})

@@ -27,7 +27,8 @@ def words(rms):
     """One second of speech at each of STARTS_S, in 14 s."""
     voice = silence(14)
     for number, start_s in enumerate(STARTS_S):
-        word = near_speech(9)[span(3 * number + 0.3, 3 * number + 1.3)]
+        speech = near_speech(12)[span(3.5 * number)]
+        word = speech[np.argmax(np.abs(speech) > speech.std()) :][:RATE]
         voice[span(start_s, start_s + 1)] = word * rms / word.std()
     return voice
 
