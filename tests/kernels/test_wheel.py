@@ -99,6 +99,16 @@ def test_the_tag_names_this_platform_and_any_python(wheel, installed):
     assert f"Root-Is-Purelib: false\nTag: {tag}\n" in description.read_text()
 
 
+def test_the_weights_ship_with_their_credits_as_a_licence_file(installed):
+    """The wheel is built from the sdist, so that holds them too."""
+    folder = Path("echo_ddsaf", "canceller", "_suppressor")
+    for name in ("suppressor.npz", "denoiser.npz", "CREDITS.md"):
+        assert (installed / folder / name).read_bytes() == (ROOT / folder / name).read_bytes()
+    (licences,) = installed.glob("*.dist-info/licenses")
+    assert (licences / "LICENSE").exists()
+    assert (licences / folder / "CREDITS.md").exists()
+
+
 def test_a_first_block_imports_no_compiler_and_no_large_library(installed, tmp_path):
     result = python(installed, tmp_path, "-c", FIRST_BLOCK)
     assert (result.stdout.strip(), result.stderr) == ("", "")
