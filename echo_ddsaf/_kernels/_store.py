@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-# Only a wheel has this folder. `tools/packaging` fills it.
+# Only a wheel has this folder. `tools/building` fills it.
 _BUILT = Path(__file__).with_name("_built")
 # Of each kernel, beside the newest: other processors, versions or settings may share a folder.
 _KEPT_FILES = 8
