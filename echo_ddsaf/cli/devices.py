@@ -5,20 +5,26 @@ from dataclasses import asdict
 
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.cli._common import JsonOption, print_json
-from echo_ddsaf.live._devices import DIRECTIONS, list_devices, missing_device
-from echo_ddsaf.live._virtual import server_devices
+from echo_ddsaf.live._devices import (
+    DIRECTIONS,
+    Device,
+    list_devices,
+    missing_device,
+    server_devices,
+)
 
-_TITLES = {"devices": "{}", "server_devices": "{} of the sound server, for --virtual"}
+_TITLES = {"devices": "{}", "server_devices": "{} of the sound server"}
 
 
 def devices(as_json: JsonOption = False) -> None:
     """List the microphones and loudspeakers that `live` can use."""
-    found = {"devices": [device for way in DIRECTIONS for device in list_devices(way)]}
-    if not found["devices"]:
-        raise missing_device("input or output")
-    found["server_devices"] = []
+    found: dict[str, list[Device]] = {"devices": [], "server_devices": []}
     with suppress(EchoError):  # many computers have no such server
         found["server_devices"] = [device for way in DIRECTIONS for device in server_devices(way)]
+    with suppress(*([EchoError] if found["server_devices"] else [])):  # it needs no PortAudio
+        found["devices"] = [device for way in DIRECTIONS for device in list_devices(way)]
+    if not any(found.values()):
+        raise missing_device("input or output")
     if as_json:
         print_json({key: [asdict(device) for device in group] for key, group in found.items()})
         return

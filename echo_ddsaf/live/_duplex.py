@@ -11,10 +11,9 @@ import numpy as np
 
 from echo_ddsaf._settings import MAX_FAR_CHANNELS, Settings
 from echo_ddsaf.canceller import EchoCanceller, Stats
-from echo_ddsaf.live._devices import Port
 from echo_ddsaf.live._interpreter import short_pauses
 from echo_ddsaf.live._samples import Samples, fill_device
-from echo_ddsaf.live._stream import Stream
+from echo_ddsaf.live._stream import Hardware, Stream
 
 POLL_S = 0.1  # how long a thread waits for a block before it looks for faults
 
@@ -26,6 +25,8 @@ class LiveStats(Stats):
     xruns: int  # times that a device lost or inserted samples
     dropped_frames: int  # clean frames lost because they were not read in time
     callback_load: float  # share of the last second spent in callbacks
+    buffer_ms: float = 0.0  # how late a block may be; on a sound server it grows after xruns
+    realtime: bool = False  # the audio thread asked Linux for real-time priority, and has it
 
 
 class Block(NamedTuple):
@@ -70,11 +71,9 @@ class Duplex:
 
     source: Callable[[int], Samples]
 
-    def __init__(
-        self, mic: Port, speaker: Port, rate: int, far_channels: int, settings: Settings
-    ) -> None:
+    def __init__(self, rate: int, far_channels: int, settings: Settings) -> None:
         self.rate = rate
-        self.far_channels = min(far_channels, speaker.channels, MAX_FAR_CHANNELS)
+        self.far_channels = min(far_channels, MAX_FAR_CHANNELS)
         self.lookahead_frames = round(settings.lookahead_ms * rate / 1000)
         self.listeners: list[Callable[[Block], None]] = []
         self.canceller = EchoCanceller(rate, **asdict(settings))
@@ -83,13 +82,12 @@ class Duplex:
         )
         self.frames = 0  # handed to the listeners so far
         self.end_frame = sys.maxsize  # from here on silence plays, and nothing is handed on
-        self._ports = [mic, speaker]
 
     @contextmanager
-    def open(self, buffer_ms: float) -> Iterator[Stream]:
+    def open(self, hardware: Hardware, buffer_ms: float | None, realtime: bool) -> Iterator[Stream]:
         """The stream, not yet started."""
         with ExitStack() as stack:
-            stream = Stream(self._ports, self.rate, buffer_ms, self._process)
+            stream = hardware.open(self.process, buffer_ms, realtime)
             stack.enter_context(short_pauses())
             stack.callback(stream.close)
             yield stream
@@ -100,15 +98,20 @@ class Duplex:
             xruns=sum(stream.xruns for stream in streams),
             dropped_frames=dropped_frames,
             callback_load=sum((stream.load for stream in streams), 0.0),
+            buffer_ms=streams[0].buffer_ms if streams else 0.0,
+            realtime=bool(streams) and streams[0].priority.granted,
         )
 
-    def _process(self, recorded: Samples, out: Samples) -> None:
+    def process(self, recorded: Samples, out: Samples, heard: bool = True) -> None:
+        """`heard` is False if `out` comes too late to be played, or has no device to go to."""
         frames = max(0, min(len(out), self.end_frame - self.frames))
         out[frames:] = 0
         if not frames:
             return
         far = self.source(frames)
         fill_device(out[:frames], far)
+        if not heard:  # the reference is what is really played
+            far = np.zeros_like(far)
         mic = recorded[:frames, :1].copy()  # PortAudio reuses its buffer
         block = Block(far, mic, self.canceller.process(mic=mic, far=far))
         for listener in self.listeners:

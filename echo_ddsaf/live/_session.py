@@ -22,24 +22,42 @@ from echo_ddsaf._settings import (
     Settings,
     check_range,
 )
-from echo_ddsaf.live._devices import Port, find_device, negotiate
-from echo_ddsaf.live._duplex import POLL_S, BlockQueue, Duplex, LiveStats
+from echo_ddsaf.live._devices import (
+    Follower,
+    Port,
+    find_pair,
+    negotiate,
+    privacy_advice,
+    server_chooser,
+)
+from echo_ddsaf.live._duplex import POLL_S, Block, BlockQueue, Duplex, LiveStats
 from echo_ddsaf.live._limits import (
     BLOCK_MS,
-    DEFAULT_BUFFER_MS,
     DEFAULT_RATE_HZ,
     MAX_BUFFER_MS,
-    MIN_BUFFER_MS,
     block_frames,
+    check_buffer,
 )
 from echo_ddsaf.live._playback import Playback
 from echo_ddsaf.live._reader import Reader
 from echo_ddsaf.live._samples import Samples
-from echo_ddsaf.live._stream import Stream
+from echo_ddsaf.live._stream import Hardware, PortAudioHardware, ServerHardware, Stream
 
 __all__ = ["LiveSession", "LiveStats"]
 
 _MAX_BACKLOG_S = 3_600
+_DENIED_AFTER_S = 3.0  # of exact zeros, which no working microphone gives
+
+
+def _find_hardware(
+    mic: int | str | None, speaker: int | str | None, rate: int, channels: int
+) -> Hardware:
+    if found := server_chooser(mic, speaker):
+        chooser, route = found
+        return ServerHardware(Follower(chooser.route, route), rate, channels)
+    devices = find_pair(mic, speaker)
+    rate, ports = negotiate(rate, [Port(devices[0], 1), Port(devices[1], channels)])
+    return PortAudioHardware(ports[0], ports[1], rate)
 
 
 class LiveSession:
@@ -56,14 +74,18 @@ class LiveSession:
     sample_rate
         The rate in Hz of the audio that is read, whatever the devices run at.
     input_device, output_device
-        A number or part of a name, as `echo-ddsaf devices` lists them. None is the default device.
+        A number or part of a name, as `echo-ddsaf devices` lists them. None is the default device,
+        which on PulseAudio and PipeWire is followed when it changes.
     device_rate, output_channels
         What to ask of the devices. If they refuse, the nearest that they take is used.
     buffer_ms
-        The devices' buffer. More survives longer hiccups, and delays what is played.
+        How late a block may be. More survives longer hiccups, and delays what is played. By
+        default it suits the host, and on a sound server it grows after xruns.
+    realtime
+        Whether to ask Linux for real-time priority for the audio thread.
     backlog_s
         How much unread audio is kept. Beyond it the oldest is lost, counted and warned of.
-    engine, suppress, tail_ms, max_delay_ms, lookahead_ms
+    engine, suppress, tail_ms, max_delay_ms, lookahead_ms, denoise
         As for `EchoCanceller`. What is read comes `lookahead_ms` later.
     """
 
@@ -75,33 +97,35 @@ class LiveSession:
         output_device: int | str | None = None,
         device_rate: int = DEFAULT_RATE_HZ,
         output_channels: int = 1,
-        buffer_ms: float = DEFAULT_BUFFER_MS,
+        buffer_ms: float | None = None,
+        realtime: bool = True,
         backlog_s: float = 10.0,
         engine: Engine = "subband",
         suppress: bool | None = None,
         tail_ms: float | None = None,
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         lookahead_ms: float = 0.0,
+        denoise: bool = False,
     ) -> None:
         check_range("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         check_range("device_rate", device_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         check_range("output_channels", output_channels, 1, MAX_FAR_CHANNELS)
-        check_range("buffer_ms", buffer_ms, MIN_BUFFER_MS, MAX_BUFFER_MS)
+        check_buffer("buffer_ms", buffer_ms)
         check_range("backlog_s", backlog_s, MAX_BUFFER_MS / 1000, _MAX_BACKLOG_S)
-        settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms)
-        wanted = [
-            Port(find_device(input_device, "input"), 1),
-            Port(find_device(output_device, "output"), int(output_channels)),
-        ]
-        rate, (mic, speaker) = negotiate(int(device_rate), wanted)
+        settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms, denoise)
+        channels = int(output_channels)
+        self._hardware = _find_hardware(input_device, output_device, int(device_rate), channels)
+        rate = self._hardware.rate
         self._sample_rate = sample_rate
-        self._buffer_ms = buffer_ms
-        self._duplex = Duplex(mic, speaker, rate, int(output_channels), settings)
+        self._buffer_ms, self._realtime = buffer_ms, realtime
+        self._duplex = Duplex(rate, min(channels, self._hardware.channels), settings)
         self._playback = Playback(rate, self._duplex.far_channels)
         self._queue = BlockQueue(backlog_s * rate)
         self._duplex.source = self._playback.take
         self._duplex.listeners.append(self._queue.put)
-        self._reader = Reader(self._queue, rate, sample_rate, self._has_ended)
+        self._may_be_denied = privacy_advice() is not None
+        self._duplex.listeners.append(self._listen_for_life)
+        self._reader = Reader(self._queue, rate, int(sample_rate), self._has_ended)
         self._warned_frames = 0
         self._streams: list[Stream] = []  # empty until the session is entered
         self._stack = ExitStack()
@@ -135,7 +159,9 @@ class LiveSession:
             if self._streams or self._closed:
                 raise EchoError("this LiveSession has been used or closed; make a new one")
             with ExitStack() as stack:
-                stream = stack.enter_context(self._duplex.open(self._buffer_ms))
+                stream = stack.enter_context(
+                    self._duplex.open(self._hardware, self._buffer_ms, self._realtime)
+                )
                 stream.start()
                 self._streams.append(stream)
                 self._stack = stack.pop_all()
@@ -189,7 +215,8 @@ class LiveSession:
         while self.queued_s > 0 and not self._closed:
             self._check()
             time.sleep(BLOCK_MS / 1000)
-        time.sleep((self._buffer_ms + BLOCK_MS) / 1000)  # the end is still in the device's buffer
+        # The end is still in the buffer, and then in the device.
+        time.sleep((self._streams[0].buffer_ms + 2 * BLOCK_MS) / 1000)
 
     def read(self, frames: int, timeout: float | None = None) -> Samples:
         """The next `frames` frames of clean microphone audio, as mono float32.
@@ -234,6 +261,10 @@ class LiveSession:
     def _has_ended(self) -> bool:
         return self._closed or self._streams[0].has_failed()
 
+    def _listen_for_life(self, block: Block) -> None:
+        if self._may_be_denied and block.mic.any():
+            self._may_be_denied = False
+
     def _take(self, frames: int) -> Samples | None:
         """`frames` unread frames, or fewer if no more will come; None if more will."""
         if self._queue.dropped_frames > self._warned_frames:
@@ -243,6 +274,11 @@ class LiveSession:
                 " (see stats.dropped_frames); read more often, or raise backlog_s",
                 stacklevel=3,
             )
+        if self._may_be_denied and self._duplex.frames > _DENIED_AFTER_S * self.device_rate:
+            # macOS gives a program that it denies silence, and no error.
+            self._may_be_denied = False
+            message = f"the microphone gives only silence; unmute it, or {privacy_advice()}"
+            warnings.warn(message, stacklevel=3)
         audio = self._reader.take(frames)
         if audio is not None and not len(audio):
             self._check()

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.live.harness import Command, checked_server
+from tests.live.harness import Command, checked_server, no_server
 from tests.live.sound_server import ODD_NAME
 
 WITHOUT_PORTAUDIO = """
@@ -38,17 +38,16 @@ def test_it_lists_both_kinds_of_device_without_loading_numba():
 
 def test_no_device_says_what_to_do():
     with checked_server() as server:
-        server.daemon.kill()
+        server.crash()
         for command in "devices", "live":
             assert "connect one, or start the sound server" in Command(server, command).error()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere sounddevice brings PortAudio along")
 @pytest.mark.parametrize("command", ["devices", "live"])
-def test_no_portaudio_says_what_to_install(command):
-    result = subprocess.run(
-        [sys.executable, "-c", WITHOUT_PORTAUDIO, command], capture_output=True, text=True
-    )
+def test_no_portaudio_and_no_server_says_what_to_install(command, tmp_path):
+    program = sys.executable, "-c", WITHOUT_PORTAUDIO, command
+    result = subprocess.run(program, env=no_server(tmp_path), capture_output=True, text=True)
     assert result.returncode == 1
     (line,) = result.stderr.splitlines()
     assert "apt install libportaudio2" in line

@@ -1,8 +1,9 @@
-"""The `live` command through real PortAudio and a private sound server."""
+"""The `live` command on a private sound server, directly and through real PortAudio."""
 
 import os
 import re
 import signal
+import subprocess
 import sys
 from contextlib import suppress
 
@@ -24,16 +25,9 @@ from tests.support import RATE, far_speech, level_db, removed_db, span
 pytestmark = harness.real_time
 
 
-@pytest.fixture
-def server():
-    with harness.checked_server() as server:
-        yield server
-
-
-@pytest.fixture
-def far(tmp_path):
-    soundfile.write(tmp_path / "speech.wav", 0.5 * far_speech(4), RATE)
-    return tmp_path / "speech.wav"
+def speech_file(folder):
+    soundfile.write(folder / "speech.wav", 0.5 * far_speech(4), RATE)
+    return folder / "speech.wav"
 
 
 def recorded_s(path):
@@ -47,17 +41,21 @@ def recording(server, path, *arguments, **options):
     return command
 
 
-def test_it_removes_the_echo_of_a_file_and_cancel_replays_the_dump(server, far, tmp_path):
+@harness.side_by_side()
+def test_it_removes_the_echo_of_a_file_and_cancel_replays_the_dump(server):
+    folder = server.folder
+    far = speech_file(folder)
+
     def run():
-        files = "--play", far, "-o", tmp_path / "out.wav", "--dump", tmp_path / "dump", "--force"
+        files = "--play", far, "-o", folder / "out.wav", "--dump", folder / "dump", "--force"
         with harness.room_noise(server):
             command = live(server, *files)
             result = command.result()
         return result["xruns"], (result, command.stderr)
 
     result, log = harness.undisturbed(run)
-    output, rate = soundfile.read(tmp_path / "out.wav")
-    dump = {n: tmp_path / "dump" / f"{n}.wav" for n in ("far", "mic", "clean", "replay")}
+    output, rate = soundfile.read(folder / "out.wav")
+    dump = {n: folder / "dump" / f"{n}.wav" for n in ("far", "mic", "clean", "replay")}
     played, mic, clean = (soundfile.read(dump[name])[0] for name in ("far", "mic", "clean"))
     assert level_db(mic[span(2, 4)]) > -40
     harness.report(echo_removed_db=removed_db(mic[span(2, 4)], output[span(2, 4)]))
@@ -76,6 +74,7 @@ def test_it_removes_the_echo_of_a_file_and_cancel_replays_the_dump(server, far, 
     np.testing.assert_array_equal(soundfile.read(dump["replay"])[0], clean)
 
 
+@harness.side_by_side()
 def test_loopback_devices_carry_the_far_end_out_and_the_clean_microphone_in(server):
     for name in "cable_a", "cable_b":
         server.add_sink(name)
@@ -99,29 +98,48 @@ def test_loopback_devices_carry_the_far_end_out_and_the_clean_microphone_in(serv
     assert "would loop" in live(server, "--far-device", "default").error()
 
 
-@pytest.mark.parametrize("fault", ["SIGKILL", "SIGSTOP"])
-def test_a_dead_or_frozen_server_gives_one_line_and_a_valid_file(server, tmp_path, fault):
-    command = recording(server, tmp_path / "out.wav")
-    before_s = recorded_s(tmp_path / "out.wav")
-    server.daemon.send_signal(getattr(signal, fault))
-    assert re.search("(stopped|no audio).*sound server is running", command.error(harness.FAULT_S))
-    assert len(soundfile.read(tmp_path / "out.wav")[0]) >= before_s * 48_000
+def assert_one_line_and_a_valid_file(server, fault):
+    folder = server.folder
+    ways = {folder / "direct.wav": [], folder / "portaudio.wav": ["--input-device", "pulse"]}
+    commands = {path: live(server, "-o", path, *flags) for path, flags in ways.items()}
+    for path, command in commands.items():
+        command.wait_for()
+        wait_until(lambda path=path: recorded_s(path) >= 0.5, "the recording")
+    server.daemons[0].send_signal(fault)
+    for path, command in commands.items():
+        line = command.error(harness.FAULT_S)
+        assert re.search("(stopped|no audio).*sound server is running", line)
+        assert len(soundfile.read(path)[0]) >= 0.5 * 48_000
 
 
-def test_a_file_that_cannot_grow_gives_one_line_and_stays_valid(server, tmp_path):
+@harness.side_by_side()
+def test_a_dead_server_gives_one_line_and_a_valid_file(server):
+    assert_one_line_and_a_valid_file(server, signal.SIGKILL)
+
+
+@harness.side_by_side()
+def test_a_frozen_server_gives_one_line_and_a_valid_file(server):
+    assert_one_line_and_a_valid_file(server, signal.SIGSTOP)
+
+
+@harness.side_by_side()
+def test_a_file_that_cannot_grow_gives_one_line_and_stays_valid(server):
     import resource
 
-    command = recording(server, tmp_path / "out.wav")
-    limit = (tmp_path / "out.wav").stat().st_size + 48_001
+    folder = server.folder
+    command = recording(server, folder / "out.wav")
+    limit = (folder / "out.wav").stat().st_size + 48_001
     resource.prlimit(command.process.pid, resource.RLIMIT_FSIZE, (limit, limit))
     assert "out.wav: File too large; free some space" in command.error(harness.FAULT_S)
-    assert limit - 10_000 < 2 * len(soundfile.read(tmp_path / "out.wav")[0]) < limit
+    assert limit - 10_000 < 2 * len(soundfile.read(folder / "out.wav")[0]) < limit
 
 
-def test_the_meter_on_a_terminal_and_ctrl_c(server, tmp_path):
+@harness.side_by_side()
+def test_the_meter_on_a_terminal_and_ctrl_c(server):
+    folder = server.folder
     screen, terminal = os.openpty()
     server.variables |= {"TERM": "xterm", "COLUMNS": "200"}
-    arguments = "-o", tmp_path / "out.wav", "--input-device", ODD_NAME[:13], "--rate", RATE
+    arguments = "-o", folder / "out.wav", "--input-device", ODD_NAME[:13], "--rate", RATE
     command = live(server, *arguments, stderr=terminal)
     os.close(terminal)
     shown = b""
@@ -133,28 +151,40 @@ def test_the_meter_on_a_terminal_and_ctrl_c(server, tmp_path):
             shown += more
     result = command.result()
     assert sorted(result["problems"]) == ["silent_microphone", "silent_reference"]
-    assert recorded_s(tmp_path / "out.wav") == pytest.approx(result["duration_s"])
+    assert recorded_s(folder / "out.wav") == pytest.approx(result["duration_s"])
     for text in ODD_NAME, "clean ", "\x1b[?25h", "Stopped after":
         assert text.encode() in shown
 
 
-def test_a_wrong_device_lists_the_choices_and_spares_the_file(server, far):
+@harness.side_by_side()
+def test_a_wrong_device_lists_the_choices_and_spares_the_file(server):
+    far = speech_file(server.folder)
     before = far.read_bytes()
     line = live(server, "--output-device", "no such", "-o", far, "--force").error()
     assert 'no output device matches "no such"; choose one of' in line
     assert ODD_NAME in line
+    assert "room" in line
     assert far.read_bytes() == before
 
 
-def test_duration_ends_a_run_of_a_stereo_file_at_another_rate_with_lookahead(server, tmp_path):
+@harness.side_by_side()
+def test_duration_ends_a_run_of_a_stereo_file_at_another_rate_with_lookahead(server):
+    folder = server.folder
     stereo = np.stack([far_speech(30, 22_050, talker) for talker in (1, 2)], axis=1) / 2
-    soundfile.write(tmp_path / "two.flac", stereo, 22_050)
-    flags = "--play", tmp_path / "two.flac", "--rate", RATE, "--duration", 1, "--lookahead-ms", 250
-    files = "--dump", tmp_path, "-o", tmp_path / "out.wav"
+    soundfile.write(folder / "two.flac", stereo, 22_050)
+    flags = "--play", folder / "two.flac", "--rate", RATE, "--duration", 1, "--lookahead-ms", 250
+    files = "--dump", folder, "-o", folder / "out.wav"
     assert live(server, *flags, *files).result()["duration_s"] == 1
-    assert (recorded_s(tmp_path / "out.wav"), recorded_s(tmp_path / "far.wav")) == (1, 1.25)
-    played = soundfile.read(tmp_path / "far.wav", RATE)[0]
+    assert (recorded_s(folder / "out.wav"), recorded_s(folder / "far.wav")) == (1, 1.25)
+    played = soundfile.read(folder / "far.wav", RATE)[0]
     np.testing.assert_allclose(played, soxr.resample(stereo, 22_050, RATE)[:RATE], atol=1e-3)
+
+
+def test_it_starts_without_the_libraries_that_take_seconds_to_load():
+    program = "import sys, echo_ddsaf.cli._app, echo_ddsaf.cli.live._meter; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "echo_ddsaf.live._run" in loaded
+    assert not {"scipy.signal", "matplotlib"} & set(loaded)
 
 
 def test_the_plain_meter_warns_once_of_each_problem_whatever_its_figures(capsys):
@@ -179,12 +209,15 @@ def test_the_plain_meter_warns_once_of_each_problem_whatever_its_figures(capsys)
         ("--rate 100", "--rate is 100"),
         ("--buffer-ms 1", "--buffer-ms is 1"),
         ("--lookahead-ms 501", "--lookahead-ms is 501"),
+        ("--make-default", "add --virtual"),
+        ("--wait", "add --virtual"),
+        ("--denoise --no-suppress", "denoise"),
         ("--virtual --play speech.wav", "--play cannot go with"),
         ("--virtual --far-device 1", "makes its own devices"),
     ],
 )
-def test_bad_flags_are_refused_before_any_device(arguments, message, far, monkeypatch, capsys):
-    monkeypatch.chdir(far.parent)
+def test_bad_flags_are_refused_before_any_device(arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(speech_file(tmp_path).parent)
     monkeypatch.setattr("echo_ddsaf.live._run.Run.__enter__", lambda _: pytest.fail("it started"))
     monkeypatch.setattr(sys, "argv", ["echo-ddsaf", "live", *arguments.split()])
     with pytest.raises(SystemExit, match="1"):

@@ -5,6 +5,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,7 +15,8 @@ import numpy as np
 import pytest
 from scipy.signal import correlate, spectrogram
 
-from tests.live.sound_server import missing_programs, sound_server, wait_until
+from echo_ddsaf import EchoCanceller
+from tests.live.sound_server import SoundServer, missing_programs, sound_server, wait_until
 from tests.support import RATE, level_db, near_speech, removed_db, span
 
 BUFFER_MS = 200  # a busy CI machine starves a process for longer than the default covers
@@ -21,16 +25,27 @@ TALKER_S = 2.0
 CALL_S = 7.5
 ROOM_NOISE_DB = -65
 FAULT_S = 20  # a fault ends a run within 5 s; the rest is for a busy machine
+THROUGH_PORTAUDIO = {"input_device": "pulse", "output_device": "pulse"}
 ATTEMPTS = 4
 HOP = 128
+SERVERS = "pulseaudio", "pipewire"
+AT_ONCE = 3  # scenarios; each takes about a tenth of a core
 # Tests in real time mostly wait. On one worker they take turns, and leave the cores to the others.
 real_time = pytest.mark.xdist_group("real time")
+
+
+def no_server(folder):
+    """An environment in which there is no sound server, sound card or bus."""
+    return SoundServer(folder).environment()
 
 
 def unavailable(reason):
     if os.environ.get("ECHO_DDSAF_REQUIRE_AUDIO") == "1":
         pytest.fail(f"{reason}, and ECHO_DDSAF_REQUIRE_AUDIO is 1")
     pytest.skip(reason)
+
+
+_PROBED = []  # PortAudio need be tried only once
 
 
 @contextmanager
@@ -41,9 +56,51 @@ def checked_server(kind="pulseaudio"):
         unavailable(f"no sound server: {', '.join(missing)} not installed")
     with sound_server(kind) as server:
         probe = "import sounddevice; sounddevice.query_devices('pulse')"
-        if server.spawn(sys.executable, "-c", probe, stderr=subprocess.DEVNULL).wait():
+        if not _PROBED:
+            _PROBED.append(server.spawn(sys.executable, "-c", probe, stderr=subprocess.DEVNULL))
+        if _PROBED[0].wait():
             unavailable("PortAudio or ALSA's pulse plug-in is not installed")
         yield server
+
+
+_OUTCOMES = {}
+
+
+def side_by_side(*kinds):
+    """Makes `scenario(server)` a test for each kind of server, each with a server of its own.
+
+    Scenarios mostly wait for other processes. So the first of a module's also runs the others that
+    were selected, in threads, and each test reports the outcome of its own.
+    """
+
+    def run(scenario, kind):
+        with checked_server(kind) as server:
+            started = time.monotonic()
+            try:
+                scenario(server)
+            except Exception as error:
+                for log in server.folder.glob("*.log"):
+                    error.add_note(log.read_text())
+                raise
+            finally:
+                report(**{f"{scenario.__name__}[{kind}] took": time.monotonic() - started})
+
+    def decorate(scenario):
+        @pytest.mark.parametrize("kind", kinds or SERVERS[:1])
+        def test(kind, request):
+            if request.node not in _OUTCOMES:
+                EchoCanceller()  # if it must be compiled, then once, and not by every scenario
+                with ThreadPoolExecutor(AT_ONCE) as pool:
+                    for item in request.session.items:
+                        if item.path == request.path and hasattr(item.function, "scenario"):
+                            job = item.function.scenario, item.callspec.params["kind"]
+                            _OUTCOMES[item] = pool.submit(run, *job)
+            _OUTCOMES.pop(request.node).result()
+
+        test.scenario = scenario
+        return test
+
+    return decorate
 
 
 def undisturbed(attempt):
@@ -55,7 +112,22 @@ def undisturbed(attempt):
         xruns, result = attempt()
         if not xruns:
             break
+        report(repeated_after_xruns=xruns)
     return result
+
+
+def pause_once(session, seconds):
+    """Hold up the next callback. The event is set when it goes on."""
+    source, over = session._duplex.source, threading.Event()
+
+    def late(frames):
+        session._duplex.source = source
+        time.sleep(seconds)
+        over.set()
+        return source(frames)
+
+    session._duplex.source = late
+    return over
 
 
 class Tap:
@@ -74,6 +146,13 @@ class Tap:
     def wait_for(self, seconds):
         wait_until(lambda: self.seconds >= seconds, "the recording")
 
+    @property
+    def is_running(self):
+        return self._process.poll() is None
+
+    def last(self, seconds):
+        return np.fromfile(self._path, "<f4", self._path.stat().st_size // 4)[span(-seconds)]
+
     def stop(self):
         self._process.terminate()
         self._process.wait()
@@ -84,7 +163,7 @@ class Command:
     """`echo-ddsaf` running against a private server."""
 
     def __init__(self, server, *arguments, **options):
-        with tempfile.NamedTemporaryFile(dir=server.folder, delete=False) as file:
+        with tempfile.NamedTemporaryFile(dir=server.folder, suffix=".log", delete=False) as file:
             self._log = Path(file.name)
             options = {"stdout": subprocess.PIPE, "stderr": file, "text": True} | options
             self.process = server.spawn(sys.executable, "-m", "echo_ddsaf", *arguments, **options)
@@ -165,7 +244,7 @@ def echo_and_voice_db(mic, clean):
         onset = HOP * int(correlate(magnitudes(signal), pattern - pattern.mean(), "valid").argmax())
         during = signal[onset : onset + len(voice)]
         likeness = np.corrcoef(magnitudes(during).flat, pattern.flat)[0, 1]
-        assert likeness > least_likeness, "the talker is not in the recording"
+        assert likeness > least_likeness, f"the talker is not in the recording: {likeness}"
         return signal[:onset][span(-2.1, -0.1)], during
 
     (echo, double_talk), (residue, kept) = around_talker(mic, 0.5), around_talker(clean, 0.9)

@@ -60,6 +60,8 @@ class SoundServer:
         self.folder = folder
         self.processes = []
         self.variables = {
+            "HOME": str(folder),
+            "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
             "XDG_RUNTIME_DIR": str(folder),
             "XDG_CONFIG_HOME": str(folder / "config"),
             "XDG_STATE_HOME": str(folder / "state"),
@@ -86,26 +88,40 @@ class SoundServer:
         return process
 
     def start(self, kind, rate):
+        self.kind, self._rate = kind, rate
+        self.launch()
+        for role, name in ("sink", "room"), ("source", "room.monitor"):
+            wait_until(lambda role=role, name=name: self.set_default(role, name), "the default")
+
+    def launch(self):
+        """Start the daemons, for the first time or after `crash`, and plug in the room."""
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        if kind == "pulseaudio":
-            self.daemon = self.spawn(
-                *("pulseaudio", "-n", "--daemonize=no", "--exit-idle-time=-1", "--disable-shm"),
-                *("-L", "module-native-protocol-unix", "-L", "module-stream-restore"),
-                **quiet,
-            )
+        if self.kind == "pulseaudio":
+            options = "-n", "--daemonize=no", "--exit-idle-time=-1", "--disable-shm"
+            modules = "-L", "module-native-protocol-unix", "-L", "module-stream-restore"
+            self.daemons = [self.spawn("pulseaudio", *options, *modules, **quiet)]
         else:
             config = self.folder / "config/wireplumber"
             for part, script in ("main", WIREPLUMBER_MAIN), ("bluetooth", ""):
-                (config / f"{part}.lua.d").mkdir(parents=True)
+                (config / f"{part}.lua.d").mkdir(parents=True, exist_ok=True)
                 (config / f"{part}.lua.d/90-enable-all.lua").write_text(script)
-            self.daemon = self.spawn("pipewire", **quiet)
+            (self.folder / "pipewire-0").unlink(missing_ok=True)
+            self.daemons = [self.spawn("pipewire", **quiet)]
             wait_until((self.folder / "pipewire-0").exists, "PipeWire")
-            self.spawn("wireplumber", **quiet)
-            self.spawn("pipewire-pulse", **quiet)
+            self.daemons += [
+                self.spawn(name, **quiet) for name in ("wireplumber", "pipewire-pulse")
+            ]
         wait_until(lambda: self.pactl("info", check=False), "the sound server")
-        self.add_sink("room", rate)
-        for role, name in ("sink", "room"), ("source", "room.monitor"):
-            wait_until(lambda role=role, name=name: self.set_default(role, name), "the default")
+        self.add_sink("room", self._rate)
+
+    def crash(self):
+        for daemon in self.daemons:
+            daemon.kill()
+            daemon.wait()
+
+    def defaults(self):
+        """The names of the default source and sink."""
+        return tuple(self.pactl(f"get-default-{role}").strip() for role in ("source", "sink"))
 
     def set_default(self, role, name):
         self.pactl(f"set-default-{role}", name, check=False)
@@ -115,6 +131,15 @@ class SoundServer:
         """Returns the number of its module."""
         options = f"sink_name={name}", f"rate={rate}", "channels=1", "norewinds=1"
         return self.pactl("load-module", "module-null-sink", *options).strip()
+
+    def plug(self, role, name):
+        """A "source" that hears the room or a "sink" that plays into it. Returns its module."""
+        master = "room.monitor" if role == "source" else "room"
+        options = f"{role}_name={name}", f"master={master}", "channels=1"
+        module = self.pactl("load-module", f"module-remap-{role}", *options).strip()
+        listing = "list", "short", f"{role}s"
+        wait_until(lambda: name.strip('"') in self.pactl(*listing), name)
+        return module
 
     def pactl(self, *arguments, check=True):
         return subprocess.run(
@@ -130,7 +155,9 @@ class SoundServer:
         """Start playing mono audio from another program."""
         with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
             file.write(np.asarray(samples, "<f4").tobytes())
-        return self.spawn("paplay", *_raw(sink, rate, latency_ms=300), file.name)
+        return self.spawn(
+            "paplay", *_raw(sink, rate, latency_ms=300), file.name, stderr=subprocess.DEVNULL
+        )
 
     def record(self, source, rate, latency_ms=100, **options):
         """Start recording mono float32 to the program's standard output."""

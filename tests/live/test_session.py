@@ -1,6 +1,7 @@
-"""`LiveSession` through real PortAudio and a private PulseAudio."""
+"""`LiveSession` on a private PulseAudio."""
 
 import gc
+import os
 import sys
 import threading
 import time
@@ -11,7 +12,8 @@ from scipy.signal import correlate
 
 from echo_ddsaf import EchoCanceller, EchoError
 from echo_ddsaf.live import LiveSession
-from echo_ddsaf.live._devices import portaudio
+from echo_ddsaf.live._devices import find_device, portaudio
+from echo_ddsaf.live._stream import ServerHardware
 from tests.live import harness
 from tests.live.harness import BUFFER_MS, CALL_S, Tap
 from tests.support import RATE, far_speech, level_db, span
@@ -109,18 +111,47 @@ def test_a_refused_rate_and_channel_count_fall_back(server, monkeypatch):
     """The server takes any format, so the refusals are put in front of it."""
     library = portaudio()
 
-    def only_stereo_at_32_khz(device, channels, dtype, samplerate):
+    def only_stereo_at_32_khz(device, channels, dtype, extra_settings, samplerate):
         if (channels, samplerate) != (2, 32_000):
             raise library.PortAudioError("refused")
 
     for direction in "input", "output":
         monkeypatch.setattr(library, f"check_{direction}_settings", only_stereo_at_32_khz)
-    with LiveSession(buffer_ms=BUFFER_MS) as session:
+    with LiveSession(buffer_ms=BUFFER_MS, **harness.THROUGH_PORTAUDIO) as session:
         assert session.device_rate == 32_000
         tap = Tap(server, "room.monitor")
         session.play(np.full(RATE, 0.25), RATE)
         assert session.read(RATE).shape == (RATE,)
     assert np.percentile(tap.stop(), 90) == pytest.approx(0.25, abs=0.01)
+
+
+def test_the_server_is_used_directly_unless_a_device_is_portaudios(server, monkeypatch):
+    def is_direct(**devices):
+        return isinstance(LiveSession(**devices)._hardware, ServerHardware)
+
+    assert is_direct()
+    assert is_direct(input_device="room.mon")
+    assert not is_direct(input_device="pulse")
+    assert not is_direct(output_device=0)
+    monkeypatch.setitem(os.environ, "PULSE_SINK", "elsewhere")
+    server.add_sink("elsewhere")
+    assert LiveSession()._hardware.route.speaker.name == "elsewhere"
+    monkeypatch.setattr(portaudio().default, "device", find_device("pulse", "input").number)
+    try:
+        assert not is_direct()
+    finally:
+        monkeypatch.undo()
+        portaudio().default.reset()
+
+
+def test_denoise_removes_the_rooms_noise(server):
+    def level(denoise):
+        with LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS, denoise=denoise) as session:
+            return level_db(session.read(3 * RATE // 2)[span(1)])
+
+    noise = server.play(0.01 * np.random.default_rng(0).standard_normal(30 * RATE), RATE)
+    assert level(denoise=True) < level_db(0.01) - 12
+    noise.kill()
 
 
 def test_use_outside_the_with_block_is_explained(session):

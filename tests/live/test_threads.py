@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from echo_ddsaf.live._stream import Stream
+from echo_ddsaf.live._stream._server import ServerStream as Stream
 from tests.live import harness
 from tests.support import RATE
 
@@ -60,7 +60,7 @@ def test_closing_from_another_thread_while_entering_leaves_nothing_running(sessi
     slow_device.release_after(0.2)
     with session:
         closer.join()
-        assert session._streams[0]._stream.closed
+        assert not session._streams[0]._thread.is_alive()
         assert sys.getswitchinterval() == interval_s
 
 
@@ -68,7 +68,7 @@ def test_closing_from_a_signal_handler_while_entering_leaves_nothing_running(ses
     start = Stream.start
     monkeypatch.setattr(Stream, "start", lambda stream: (session.close(), start(stream)))
     with session:
-        assert session._streams[0]._stream.closed
+        assert not session._streams[0]._thread.is_alive()
 
 
 def test_the_event_loop_runs_while_the_stream_starts_and_stops(session, slow_device):
@@ -95,7 +95,7 @@ def test_cancelling_while_entering_leaves_nothing_running(session, slow_device):
         slow_device.release_after(0.1)
         with pytest.raises(asyncio.CancelledError):
             await entering
-        assert session._streams[0]._stream.closed
+        assert not session._streams[0]._thread.is_alive()
 
     asyncio.run(main())
 

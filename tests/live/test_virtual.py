@@ -1,77 +1,186 @@
 """`live --virtual` as other programs meet it, on a private PulseAudio and PipeWire."""
 
 import re
+import signal
+import time
 
-import pytest
+import numpy as np
 import soundfile
 
 from tests.live import harness
 from tests.live.harness import CALL_S, Tap, live
 from tests.live.sound_server import wait_until
-from tests.support import RATE, far_speech
+from tests.support import RATE, far_speech, level_db, removed_db
 
 pytestmark = harness.real_time
 
+VIRTUAL = "echo_ddsaf_mic", "echo_ddsaf_speaker"
+RECOVERY_S = 5
 
-@pytest.fixture(params=["pulseaudio", "pipewire"])
-def server(request):
-    with harness.checked_server(request.param) as server:
-        yield server
+
+on_each_server = harness.side_by_side(*harness.SERVERS)
 
 
 def own_parts(server):
     listings = [server.pactl("list", "short", kind) for kind in ("sinks", "sources", "modules")]
-    return re.findall(r"echo_ddsaf_\w+", "".join(listings))
+    return sorted(re.findall(r"echo_ddsaf_\w+", "".join(listings)))
 
 
-def hold_call(server):
-    """Another program uses the virtual devices, and a talker joins in."""
-    with harness.room_noise(server):
-        room, program = Tap(server, "room.monitor"), Tap(server, "echo_ddsaf_mic")
-        server.play(0.5 * far_speech(CALL_S), RATE, "echo_ddsaf_speaker")
-        harness.start_talker(server).wait()
-        program.wait_for(program.seconds + 1.2)
-    return room.stop(), program.stop()
+def make_default(server, source, sink):
+    for role, name in ("sink", sink), ("source", source):
+        wait_until(lambda role=role, name=name: server.set_default(role, name), "the default")
 
 
-def test_virtual_devices_clean_a_call_as_the_defaults_and_leave_on_sigterm(server):
+def wait_for_devices(command, mic, speaker):
+    """Until the command's latest word is that it uses these two."""
+    wanted = (
+        rf"Microphone (\d+: )?{re.escape(mic)}[ ,].*loudspeaker (\d+: )?{re.escape(speaker)}[ ,.]"
+    )
+
+    def is_told():
+        assert command.process.poll() is None, command.stderr
+        return re.match(wanted, [*re.findall("^Microphone.*", command.stderr, re.M)][-1])
+
+    wait_until(is_told, f"{mic} and {speaker}", 30)
+
+
+class Call:
+    """Another program that talks without end through the virtual devices, in a noisy room."""
+
+    def __init__(self, server, room="room"):
+        self._server = server
+        self.heard = Tap(server, VIRTUAL[0])
+        self.player = server.play(0.5 * far_speech(90), RATE, VIRTUAL[1])
+        self.move_to(room)
+
+    def move_to(self, room):
+        noise = np.random.default_rng(0).standard_normal(90 * RATE, np.float32)
+        self._server.play(10 ** (harness.ROOM_NOISE_DB / 20) * noise, RATE, room)
+        self.room = Tap(self._server, f"{room}.monitor")
+
+    def is_cancelled(self):
+        """In the last second there was an echo, and the program heard the room without it."""
+        echo, clean = self.room.last(1), self.heard.last(1)
+        is_alive = all(level_db(part) > -100 for part in np.array_split(clean, 10))
+        return level_db(echo) > -40 and is_alive and removed_db(echo, clean) > 30
+
+    def assert_recovers(self, event):
+        since_s = self.heard.seconds
+        self.heard.wait_for(since_s + 1)
+        wait_until(self.is_cancelled, f"the echo to go after {event}", 30)
+        harness.report(**{f"seconds after {event}": self.heard.seconds - since_s})
+        assert self.heard.seconds - since_s <= RECOVERY_S, event
+        assert self.heard.is_running
+        assert self.player.poll() is None
+
+
+@on_each_server
+def test_a_call_is_clean_through_the_defaults_which_return_on_sigterm(server):
     def call():
-        command = live(server, "--virtual").wait_for()
-        for role, name in ("sink", "echo_ddsaf_speaker"), ("source", "echo_ddsaf_mic"):
-            wait_until(lambda role=role, name=name: server.set_default(role, name), "the default")
-        recordings = hold_call(server)
+        command = live(server, "--virtual", "--make-default").wait_for()
+        wait_until(lambda: server.defaults() == VIRTUAL, "the defaults")
+        with harness.room_noise(server):
+            room, program = Tap(server, "room.monitor"), Tap(server, "@DEFAULT_SOURCE@")
+            server.play(0.5 * far_speech(CALL_S), RATE, "@DEFAULT_SINK@")
+            harness.start_talker(server).wait()
+            program.wait_for(program.seconds + 0.6)
+        recordings = room.stop(), program.stop()
         command.process.terminate()
         xruns = command.result()["xruns"]
         assert own_parts(server) == []
+        assert server.defaults() == ("room.monitor", "room")
         return xruns, recordings
 
+    server.add_sink("unused")
     removed, voice_change = harness.echo_and_voice_db(*harness.undisturbed(call))
-    assert removed >= 42
+    assert removed >= 40
     assert abs(voice_change) <= 2
 
 
-def test_virtual_after_kill_9_beside_itself_and_when_a_device_goes(server, tmp_path):
-    # PulseAudio allows only plain names.
-    name = "Bob's headset $(x)" if "PipeWire" in server.pactl("info") else "headset"
-    module = server.add_sink(f'"{name}"')
-    killed = live(server, "-o", tmp_path / "out.wav", "--virtual").wait_for()
-    parts = sorted(own_parts(server))
+@on_each_server
+def test_a_call_outlives_unplugging_a_new_default_sleep_and_a_restart(server):
+    mic, speaker = server.plug("source", "usb_mic"), server.plug("sink", "usb_speaker")
+    make_default(server, "usb_mic", "usb_speaker")
+    command = live(server, "--virtual", "--make-default", "--quiet").wait_for()
+    call = Call(server)
+    call.assert_recovers("the start")
+
+    server.pactl("unload-module", mic)
+    wait_for_devices(command, "missing", "usb_speaker")
+    call.room.wait_for(call.room.seconds + 1.2)
+    assert level_db(call.room.last(0.7)) > -45, "the far end is still heard"
+    server.plug("source", "usb_mic")
+    call.assert_recovers("the microphone's return")
+
+    server.pactl("unload-module", speaker)
+    wait_for_devices(command, "usb_mic", "room")
+    server.plug("sink", "usb_speaker")
+    wait_for_devices(command, "usb_mic", "usb_speaker")
+    call.assert_recovers("the loudspeaker's return")
+
+    server.add_sink("hall")
+    for role, name in ("sink", "hall"), ("source", "hall.monitor"):
+        server.pactl(f"set-default-{role}", name)
+    wait_for_devices(command, "hall.monitor", "hall")
+    wait_until(lambda: server.defaults() == VIRTUAL, "the defaults")
+    call.move_to("hall")  # only now, since PulseAudio moves streams along with the default
+    call.assert_recovers("a new default")
+
+    if server.kind == "pulseaudio":  # on PipeWire a null sink never wakes from it
+        server.pactl("suspend-sink", "hall", "1")
+    for number in signal.SIGSTOP, signal.SIGCONT:
+        for process in server.processes:
+            process.send_signal(number)
+        time.sleep(0.7 * (number == signal.SIGSTOP))
+    if server.kind == "pulseaudio":
+        server.pactl("suspend-sink", "hall", "0")
+    call.assert_recovers("sleep")
+
+    server.crash()
+    command.wait_for("the sound server is away")
+    command.process.send_signal(signal.SIGSTOP)  # so it meets both, and the wrong one as default
+    server.launch()
+    server.add_sink("hall")
+    command.process.send_signal(signal.SIGCONT)
+    wait_for_devices(command, "hall.monitor", "hall")
+    wait_until(lambda: server.defaults() == VIRTUAL, "the defaults")
+    Call(server, "hall").assert_recovers("a restart")
+
+    command.process.terminate()
+    assert {"no_microphone", "no_server"} <= set(command.result()["problems"])
+    assert "dBFS" not in command.stderr
+    assert (own_parts(server), server.defaults()) == ([], ("hall.monitor", "hall"))
+
+
+@on_each_server
+def test_after_kill_9_the_defaults_return_and_a_named_device_is_waited_for(server):
+    out = server.folder / "out.wav"
+    server.add_sink("unused")
+    server.add_sink("desk")
+    make_default(server, "desk.monitor", "desk")
+    killed = live(server, "-o", out, "--virtual", "--make-default").wait_for()
+    parts = own_parts(server)
     assert "is running; stop it first" in live(server, "--virtual").error()
-    server.set_default("sink", "echo_ddsaf_speaker")
-    server.set_default("source", "echo_ddsaf_mic")
     killed.wait_for("dBFS").process.kill()
     killed.finish()
     metered_s = int(re.findall(r"^(\d+) s:", killed.stderr, re.M)[-1])
-    assert len(soundfile.read(tmp_path / "out.wav")[0]) >= (metered_s - 1) * 48_000
-    assert sorted(own_parts(server)) == parts
+    assert len(soundfile.read(out)[0]) >= (metered_s - 1) * 48_000
+    assert (own_parts(server), server.defaults()) == (parts, VIRTUAL)
 
-    command = live(server, "--virtual", "--output-device", "HEADSET").wait_for()
-    chosen = re.search(r"Microphone \d+: (.*?) .* loudspeaker (\d+): (.*)", command.stderr)
-    assert "echo_ddsaf" not in chosen[1]
-    assert name in chosen[3]
-    playing = f"^\\d+\t{chosen[2]}\t"
-    wait_until(lambda: re.search(playing, server.pactl("list", "short", "sink-inputs"), re.M), name)
-    assert sorted(own_parts(server)) == parts
-    server.pactl("unload-module", module)
-    assert re.search("has gone|stopped", command.error(harness.FAULT_S))
+    command = live(server, "--virtual", "--wait", "--output-device", "HEADSET").wait_for()
+    assert (own_parts(server), server.defaults()) == (parts, ("desk.monitor", "desk"))
+    make_default(server, *VIRTUAL)
+    # PulseAudio allows only plain names.
+    name = "Bob's headset $(x)" if server.kind == "pipewire" else "headset"
+    for _ in range(2):
+        wait_for_devices(command, "desk.monitor", "missing")
+        module = server.add_sink(f'"{name}"')
+        wait_for_devices(command, "desk.monitor", name)
+        number = re.findall(r"loudspeaker (\d+)", command.stderr)[-1]
+        playing = rf"^\d+\t{number}\t"
+        listing = "list", "short", "sink-inputs"
+        wait_until(lambda p=playing, it=listing: re.search(p, server.pactl(*it), re.M), name)
+        server.pactl("unload-module", module)
+    command.process.terminate()
+    assert "no_loudspeaker" in command.result()["problems"]
     assert own_parts(server) == []

@@ -18,12 +18,18 @@ from echo_ddsaf.cli._common import (
     settings_from,
     tell,
 )
+from echo_ddsaf.cli.live._flags import (
+    BufferOption,
+    DenoiseOption,
+    InputOption,
+    LookaheadOption,
+    MakeDefaultOption,
+    NoRealtimeOption,
+    OutputOption,
+    device_option,
+)
 from echo_ddsaf.cli.live._process import quiet_libraries, stop_signals
-from echo_ddsaf.live._limits import DEFAULT_BUFFER_MS, DEFAULT_RATE_HZ
-
-
-def _device(role: str) -> object:
-    return typer.Option(metavar="DEVICE", help=f"{role}: a number or part of a name.")
+from echo_ddsaf.live._limits import DEFAULT_RATE_HZ
 
 
 def live(
@@ -38,8 +44,8 @@ def live(
         float | None,
         typer.Option(metavar="SECONDS", help="Stop then. Default: after --play, or on Ctrl-C."),
     ] = None,
-    input_device: Annotated[str | None, _device("The microphone")] = None,
-    output_device: Annotated[str | None, _device("The loudspeaker")] = None,
+    input_device: InputOption = None,
+    output_device: OutputOption = None,
     virtual: Annotated[
         bool,
         typer.Option(
@@ -48,8 +54,19 @@ def live(
             " (PulseAudio, PipeWire).",
         ),
     ] = False,
-    far_device: Annotated[str | None, _device("Loopback device to take the far end from")] = None,
-    clean_device: Annotated[str | None, _device("Loopback device for the clean microphone")] = None,
+    make_default: MakeDefaultOption = False,
+    wait: Annotated[
+        bool,
+        typer.Option(
+            "--wait", help="With --virtual, start even if a device or the server is away."
+        ),
+    ] = False,
+    far_device: Annotated[
+        str | None, device_option("Loopback device to take the far end from")
+    ] = None,
+    clean_device: Annotated[
+        str | None, device_option("Loopback device for the clean microphone")
+    ] = None,
     dump: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Save far.wav, mic.wav and clean.wav, to replay a run."),
@@ -59,23 +76,22 @@ def live(
         int | None,
         typer.Option(metavar="HZ", help=f"Default: the rate of --play, or else {DEFAULT_RATE_HZ}."),
     ] = None,
-    buffer_ms: Annotated[
-        float, typer.Option(help="The devices' buffer. Raise it if there are xruns.")
-    ] = DEFAULT_BUFFER_MS,
+    buffer_ms: BufferOption = None,
+    no_realtime: NoRealtimeOption = False,
     engine: EngineOption = "subband",
     tail_ms: TailOption = None,
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
-    lookahead_ms: Annotated[
-        float, typer.Option(help="Delay the microphone, for a far end that comes after its echo.")
-    ] = 0.0,
+    lookahead_ms: LookaheadOption = 0.0,
     no_suppress: NoSuppressOption = False,
+    denoise: DenoiseOption = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show warnings, but no meter.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Cancel the echo on a running microphone and loudspeaker."""
     check_range("--lookahead-ms", lookahead_ms, 0, MAX_LOOKAHEAD_MS)
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
-    settings = replace(settings, lookahead_ms=lookahead_ms)
-    from echo_ddsaf.cli.live._meter import describe, meter
+    settings = replace(settings, lookahead_ms=lookahead_ms, denoise=denoise)
+    from echo_ddsaf.cli.live._meter import describe, describe_route, meter
     from echo_ddsaf.live._run import Options, Run
     from echo_ddsaf.live._virtual import MIC, SPEAKER
 
@@ -91,19 +107,25 @@ def live(
             buffer_ms=buffer_ms,
             input_device=input_device,
             output_device=output_device,
+            realtime=not no_realtime,
             virtual=virtual,
+            make_default=make_default,
+            wait=wait,
             far_device=far_device,
             clean_device=clean_device,
         )
         run = stack.enter_context(Run(options))
         stop.running = True
-        tell(f"Microphone {run.mic}, loudspeaker {run.speaker}, {run.rate} Hz. Ctrl-C stops.")
+        route = describe_route(run.route)
+        tell(f"{route}, {run.rate} Hz. Ctrl-C stops.")
         if virtual:
             tell(f"In other programs, play to {SPEAKER} and record from {MIC}.")
         problems: list[str] = []
-        with meter() as show:
+        with meter(quiet=quiet) as show:
             while run.step() and not stop.asked:
-                current = run.monitor.problems
+                if route != (route := describe_route(run.route)):
+                    tell(f"{route}.")
+                current = run.problems
                 problems += [name for name in current if name not in problems]
                 show(run.elapsed_s, run.monitor.levels, run.stats, current)
     tell(f"Stopped after {run.elapsed_s:.1f} s: {describe(run.last_stats)}")

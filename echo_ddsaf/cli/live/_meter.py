@@ -1,5 +1,6 @@
 """The `live` command's display: a panel on a terminal, and plain lines anywhere else."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from rich.live import Live
 from rich.text import Text
 
 from echo_ddsaf.cli._common import tell
+from echo_ddsaf.live._devices import Route
 from echo_ddsaf.live._duplex import LiveStats
 from echo_ddsaf.live._run import Levels
 
@@ -24,16 +26,20 @@ def describe(stats: LiveStats) -> str:
     delay = "not found" if stats.delay_ms is None else f"{stats.delay_ms:.0f} ms"
     return (
         f"echo removed {stats.erle_db:.1f} dB, delay {delay}, drift {stats.drift_ppm:.0f} ppm,"
-        f" load {stats.callback_load:.0%}, xruns {stats.xruns}"
+        f" load {stats.callback_load:.0%}, buffer {stats.buffer_ms:.0f} ms, xruns {stats.xruns}"
     )
 
 
+def describe_route(route: Route) -> str:
+    return f"Microphone {route.mic or 'missing'}, loudspeaker {route.speaker or 'missing'}"
+
+
 @contextmanager
-def meter() -> Iterator[Show]:
+def meter(*, quiet: bool = False) -> Iterator[Show]:
     """Gives the function that shows the time, levels, figures and problems of a run."""
     console = Console(stderr=True)
-    if not sys.stderr.isatty() or console.is_dumb_terminal:
-        yield _Lines()
+    if quiet or not sys.stderr.isatty() or console.is_dumb_terminal:
+        yield _Lines(math.inf if quiet else _LINE_EVERY_S)
         return
     with Live(console=console, auto_refresh=False, redirect_stdout=False) as live:
         yield lambda *state: live.update(_panel(*state), refresh=True)
@@ -50,8 +56,8 @@ def _panel(elapsed_s: float, levels: Levels, stats: LiveStats, problems: dict[st
 
 
 class _Lines:
-    def __init__(self) -> None:
-        self._next_s = _LINE_EVERY_S
+    def __init__(self, first_line_s: float) -> None:
+        self._next_s = first_line_s
         self._told: set[str] = set()
 
     def __call__(

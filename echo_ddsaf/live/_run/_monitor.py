@@ -7,12 +7,13 @@ import numpy as np
 
 from echo_ddsaf.canceller import Stats
 from echo_ddsaf.canceller._advice import Advisor, Remedies
+from echo_ddsaf.live._devices import privacy_advice
 from echo_ddsaf.live._duplex import BlockQueue
 from echo_ddsaf.live._samples import Samples
 
 _FLOOR_DB = -120.0
-_DEAD_MIC_DB = -90.0  # under one 16-bit step, where any real microphone has noise
-_CLIP_LEVEL = 0.99
+DEAD_MIC_DB = -90.0  # under one 16-bit step, where any real microphone has noise
+CLIP_LEVEL = 0.99
 _CLIPPED_UPDATES = 3  # more than one knock on the table
 _PATIENCE_S = 5.0  # of silence before it is named
 _BACKLOG_S = 5.0
@@ -23,10 +24,6 @@ _REMEDIES = Remedies(
     lookahead="--lookahead-ms {}",
 )
 _JSON_NAMES = {"no_playback": "silent_reference"}  # where they differ from the advisor's
-_SILENT_MIC = (
-    "the microphone is silent;"
-    " unmute it, allow this program to use it, or choose another with --input-device"
-)
 _CLIPPING_MIC = (
     "the microphone is clipping, which spoils the cancellation;"
     " lower its gain or the loudspeaker's volume"
@@ -41,7 +38,13 @@ class Levels(NamedTuple):
     clean_db: float
 
 
-def _level_db(samples: Samples) -> float:
+def silent_mic_message() -> str:
+    """macOS gives silence, and no error, to a program that may not use the microphone."""
+    allow = privacy_advice() or "allow this program to use it"
+    return f"the microphone is silent; unmute it, {allow}, or choose another with --input-device"
+
+
+def level_db(samples: Samples) -> float:
     power = samples.var(axis=0, dtype=float).mean()  # an offset is no sound
     return 10 * math.log10(max(power, 10 ** (_FLOOR_DB / 10)))
 
@@ -64,10 +67,10 @@ class Monitor:
             return
         far, mic, clean = (np.nan_to_num(np.concatenate(x)) for x in zip(*blocks, strict=True))
         block_s = len(mic) / self._rate
-        self.levels = now = Levels(_level_db(far), _level_db(mic), _level_db(clean))
+        self.levels = now = Levels(level_db(far), level_db(mic), level_db(clean))
         self._advisor.listen(mic=mic, far=far, stats=stats)
-        self._mic_dead_s = self._mic_dead_s + block_s if now.mic_db < _DEAD_MIC_DB else 0.0
-        self._clipped_updates += bool(np.abs(mic).max() >= _CLIP_LEVEL)
+        self._mic_dead_s = self._mic_dead_s + block_s if now.mic_db < DEAD_MIC_DB else 0.0
+        self._clipped_updates += bool(np.abs(mic).max() >= CLIP_LEVEL)
 
     @property
     def problems(self) -> dict[str, str]:
@@ -75,7 +78,7 @@ class Monitor:
         found = {_JSON_NAMES.get(kind, kind): text for kind, text in self._advisor.current.items()}
         if self._mic_dead_s > _PATIENCE_S:
             found.pop("no_echo", None)
-            found["silent_microphone"] = _SILENT_MIC
+            found["silent_microphone"] = silent_mic_message()
         if self._clipped_updates >= _CLIPPED_UPDATES:
             found["clipping_microphone"] = _CLIPPING_MIC
         return found

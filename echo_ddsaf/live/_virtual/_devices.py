@@ -9,143 +9,203 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
 from echo_ddsaf._errors import EchoError
-from echo_ddsaf.live._devices import Device, Direction, choose, list_devices
-from echo_ddsaf.live._virtual._pulse import KINDS, pactl, server_devices, server_info
+from echo_ddsaf.live._devices import (
+    DIRECTIONS,
+    OWN_PREFIX,
+    Chooser,
+    Device,
+    Direction,
+    Follower,
+    NoServerError,
+    Route,
+    Server,
+    ask_server,
+)
+from echo_ddsaf.live._virtual._defaults import (
+    Defaults,
+    forget_defaults,
+    save_defaults,
+    saved_defaults,
+)
 
-_PREFIX = "echo_ddsaf_"
-SPEAKER = f"{_PREFIX}speaker"
-MIC = f"{_PREFIX}mic"
-_CLEAN = f"{_PREFIX}clean"
-_OWN_MODULE = re.compile(rf"^(\d+)\tmodule-[\w-]+\t(?:sink|source)_name={_PREFIX}", re.M)
-_CHECK_EVERY_S = 1.0
-_APPEAR_S = 5.0  # PipeWire makes a module's devices after it has answered
-# Our streams get a name of their own, so that no remembered choice of device applies to them.
-# PipeWire neither moves them with the default device nor reconnects them elsewhere.
-_STREAM_PROPERTIES = "application.name=echo-ddsaf node.dont-reconnect=true"
-
-
-def pulse_device(direction: Direction) -> Device:
-    """ALSA's `pulse` plug-in, through which PortAudio reaches any device of the server."""
-    for device in list_devices(direction):
-        if device.name == "pulse":
-            return device
-    raise EchoError(
-        "PortAudio cannot reach the sound server; install ALSA's pulse plug-in"
-        " (the package libasound2-plugins, or alsa-plugins-pulseaudio)"
-    )
+SPEAKER = f"{OWN_PREFIX}speaker"
+MIC = f"{OWN_PREFIX}mic"
+_CLEAN = f"{OWN_PREFIX}clean"
+_OFFERED: dict[Direction, str] = {"input": MIC, "output": SPEAKER}
+_OWN_MODULE = re.compile(rf"(?:sink|source)_name=({OWN_PREFIX}\w+)")
+_SETTLE_S = 3.0  # PipeWire makes a module's devices, and changes a default, after it has answered
+_LONG_ANSWER_S = 4 * _SETTLE_S
 
 
 class VirtualDevices:
     """A context manager. Entering clears what a killed run left and chooses the real devices.
 
-    `create` then makes the virtual ones, and leaving removes them.
+    `create` then makes the virtual ones, and leaving removes them. With `wait`, neither the server
+    nor the real devices need be there yet.
     """
 
-    def __init__(self, input_device: str | None, output_device: str | None) -> None:
-        self._wanted: dict[Direction, str | None] = {"input": input_device, "output": output_device}
-        self._checked_at = 0.0
+    def __init__(
+        self, mic: str | None, speaker: str | None, *, make_default: bool, wait: bool
+    ) -> None:
+        self._chooser = Chooser(mic, speaker, real_only=True)
+        self._make_default, self._wait = make_default, wait
+        self._is_cleared = False
+        self._claimed: set[Direction] = set()
+        self._saved: Defaults | None = None
 
     def __enter__(self) -> Self:
-        self._pipewire = "PipeWire" in server_info("Server Name")
         with ExitStack() as stack:
             stack.enter_context(_only_run())
-            _remove_modules()
-            self.mic, self.speaker = self._choose("input"), self._choose("output")
+            with self._patience():
+                ask_server(self._prepare, _LONG_ANSWER_S)
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        # After a fault the server may be gone, and the first cause is the one to tell.
-        with self._stack, suppress(*([EchoError] if kind else [])):
-            _remove_modules()
+    def __exit__(self, *_: object) -> None:
+        # Without the server its modules are gone too, and the next run puts the defaults back.
+        with self._stack, suppress(NoServerError):
+            ask_server(self._remove)
 
-    def create(self, rate: int) -> None:
+    def create(self, rate: int) -> Follower:
+        """The follower, once it is started, makes them again whenever the server has lost them."""
+        self._rate = rate
+        route = Route()
+        with self._patience():
+            route = ask_server(self._create, _LONG_ANSWER_S)
+        return Follower(self._maintain, route)
+
+    def _patience(self) -> suppress:
+        return suppress(*([NoServerError] if self._wait else []))
+
+    def _prepare(self, server: Server) -> None:
+        self._clear(server)
+        if not self._wait:
+            self._chooser.require(server)
+
+    def _clear(self, server: Server) -> None:
+        if saved := saved_defaults():
+            # After a restart of the server, nothing shows whether it still prefers our devices.
+            _restore(server, saved, always=not _own_modules(server))
+            self._chooser.defaults = saved
+            forget_defaults()
+        _unload(server)
+        _settle(lambda: not any(_is_own(device) for device in _all_devices(server).values()))
+        self._is_cleared = True
+
+    def _create(self, server: Server) -> Route:
+        if not _settle(lambda: self._maintain(server).clean and MIC in _all_devices(server)):
+            raise EchoError(f"the sound server did not create {MIC}; restart the server")
+        return self._maintain(server)
+
+    def _maintain(self, server: Server) -> Route:
+        if not self._is_cleared:
+            self._clear(server)
+        if SPEAKER not in _own_modules(server).values():  # the server has restarted
+            self._chooser.unchosen |= self._claimed
+        route = self._chooser.route(server)  # first, since new devices can change the defaults
+        self._load_missing(server)
+        devices = _all_devices(server)
+        if self._make_default:
+            self._claim_defaults(server, devices)
+        return route._replace(far=devices.get(f"{SPEAKER}.monitor"), clean=devices.get(_CLEAN))
+
+    def _load_missing(self, server: Server) -> None:
+        loaded = _own_modules(server).values()
         # Without norewinds an idle null sink renders 2 s ahead, and a new stream waits that long.
-        null = f"rate={rate} format=float32le" + ("" if self._pipewire else " norewinds=1")
-        _load("null", "output", SPEAKER, "Echo-cancelled speaker", f"{null} channels=2")
-        _load("null", "output", _CLEAN, "echo-ddsaf internal (clean)", f"{null} channels=1")
-        mono = f"master={_CLEAN}.monitor channels=1"  # PipeWire's stereo would come out 3 dB up
-        _load("remap", "input", MIC, "Echo-cancelled microphone", mono)
-        self._source, self._sink = self.mic.name, self.speaker.name
-        if not self._pipewire:
-            # When the default changes, PulseAudio moves every stream on the old default to the new
-            # one, which may be ours. It never moves a filter, so we go through one each way.
-            self._source, self._sink = f"{_PREFIX}from_real_mic", f"{_PREFIX}to_real_speaker"
-            for name, real in (self._source, self.mic), (self._sink, self.speaker):
-                description = f"echo-ddsaf internal ({real.direction})"
-                _load("remap", real.direction, name, description, f"master={real.number}")
+        null = f"rate={self._rate} format=float32le" + (
+            "" if server.is_pipewire else " norewinds=1"
+        )
+        # The speaker comes first: with no real sink left, a server falls back on the earliest.
+        if SPEAKER not in loaded:
+            _load(server, "null-sink", SPEAKER, "Echo-cancelled speaker", f"{null} channels=2")
+            self._claimed.discard("output")
+        if _CLEAN not in loaded:
+            _load(server, "null-sink", _CLEAN, "echo-ddsaf internal", f"{null} channels=1")
+        if MIC not in loaded and _CLEAN in _all_devices(server):
+            mono = f"master={_CLEAN}.monitor channels=1"  # PipeWire's stereo would come out 3 dB up
+            _load(server, "remap-source", MIC, "Echo-cancelled microphone", mono)
+            self._claimed.discard("input")
 
-    @contextmanager
-    def route(self, *, real: bool) -> Iterator[None]:
-        """Streams opened within this block connect to the real devices, or to the virtual ones."""
-        source, sink = (self._source, self._sink) if real else (f"{SPEAKER}.monitor", _CLEAN)
-        routed = {"PULSE_SOURCE": source, "PULSE_SINK": sink, "PULSE_PROP": _STREAM_PROPERTIES}
-        before = {key: os.environ[key] for key in routed if key in os.environ}
-        os.environ.update(routed)
-        try:
-            yield
-        finally:
-            for key in routed:
-                del os.environ[key]
-            os.environ.update(before)
+    def _claim_defaults(self, server: Server, devices: dict[str, Device]) -> None:
+        """A new real default is followed, and so replaced again; beside a named device it stays."""
+        if self._saved != self._chooser.defaults:
+            self._saved = dict(self._chooser.defaults)
+            save_defaults(self._saved)
+        for direction, name in _OFFERED.items():
+            if name in devices and devices[name].default:
+                self._chooser.unchosen.discard(direction)
+            if name in devices and (
+                direction not in self._claimed
+                or (self._chooser.wanted[direction] is None and not devices[name].default)
+            ):
+                server.set_default(direction, name)
+                self._claimed.add(direction)
 
-    def check(self) -> None:
-        """Raise if a device has gone. The server would quietly move its stream to the default."""
-        if time.monotonic() - self._checked_at < _CHECK_EVERY_S:
-            return
-        self._checked_at = time.monotonic()
-        present = _names("input") | _names("output")
-        for name in self.speaker.name, self.mic.name, SPEAKER, MIC, self._source, self._sink:
-            if name not in present:
-                raise EchoError(f'the device "{name}" has gone; connect it and start again')
-
-    def _choose(self, direction: Direction) -> Device:
-        deadline = time.monotonic() + _APPEAR_S
-        # PipeWire takes a moment to choose a new default after a leftover device has gone.
-        while _PREFIX in server_info(f"Default {KINDS[direction].title()}"):
-            if time.monotonic() > deadline:
-                break
-            time.sleep(0.05)
-        real = [device for device in server_devices(direction) if _PREFIX not in device.name]
-        return choose(self._wanted[direction], real, direction)
+    def _remove(self, server: Server) -> None:
+        if self._saved is not None:
+            _restore(server, self._chooser.defaults, always=False)
+            forget_defaults()
+        _unload(server)
 
 
-def _names(direction: Direction) -> set[str]:
-    lines = pactl("list", "short", f"{KINDS[direction]}s").splitlines()
-    return {line.split("\t")[1] for line in lines if "\t" in line}
+def _is_own(device: Device) -> bool:
+    return device.name.startswith(OWN_PREFIX)
 
 
-def _load(module: str, direction: Direction, name: str, description: str, options: str) -> None:
+def _all_devices(server: Server) -> dict[str, Device]:
+    return {device.name: device for way in DIRECTIONS for device in server.devices(way)}
+
+
+def _own_modules(server: Server) -> dict[int, str]:
+    """The device that each has made, by the module's number."""
+    found = {number: _OWN_MODULE.match(text) for number, text in server.modules().items()}
+    return {number: match[1] for number, match in found.items() if match}
+
+
+def _load(server: Server, module: str, name: str, description: str, options: str) -> None:
     """No text from outside gets here, so nothing needs escaping."""
-    kind = KINDS[direction]
+    kind = module.partition("-")[2]
     properties = f"{kind}_properties='device.description=\"{description}\"'"
-    pactl("load-module", f"module-{module}-{kind}", f"{kind}_name={name}", properties, options)
-    deadline = time.monotonic() + _APPEAR_S
-    while name not in _names(direction):
-        if time.monotonic() > deadline:
-            raise EchoError(f"the sound server did not create {name}; restart the server")
-        time.sleep(0.05)
+    server.load(f"module-{module}", f"{kind}_name={name} {properties} {options}")
 
 
-def _remove_modules() -> None:
-    for number in reversed(_OWN_MODULE.findall(pactl("list", "short", "modules"))):
-        try:
-            pactl("unload-module", number)
-        except EchoError:  # a filter leaves by itself when its master does
-            if number in _OWN_MODULE.findall(pactl("list", "short", "modules")):
-                raise
+def _unload(server: Server) -> None:
+    for number in reversed(_own_modules(server)):
+        server.unload(number)
+
+
+def _restore(server: Server, defaults: Defaults, *, always: bool) -> None:
+    """Unless `always`, a default that is no longer ours is the user's choice, and stays."""
+    for direction in DIRECTIONS:
+        devices = server.devices(direction)
+        present = [name for name in defaults[direction] if any(d.name == name for d in devices)]
+        if present and (always or any(d.default and _is_own(d) for d in devices)):
+            server.set_default(direction, present[0])
+            _settle(partial(_has_real_default, server, direction))
+
+
+def _has_real_default(server: Server, direction: Direction) -> bool:
+    return any(device.default and not _is_own(device) for device in server.devices(direction))
+
+
+def _settle(condition: Callable[[], object]) -> bool:
+    deadline = time.monotonic() + _SETTLE_S
+    while not (met := bool(condition())) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return met
 
 
 @contextmanager
 def _only_run() -> Iterator[None]:
     """Hold a lock that ends with the process, to tell a running owner from a killed one."""
-    if sys.platform == "win32":
+    if sys.platform != "linux":
         raise EchoError("--virtual needs Linux; use --far-device and --clean-device")
     import fcntl
 
@@ -154,5 +214,8 @@ def _only_run() -> Iterator[None]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise EchoError("another `live --virtual` is running; stop it first") from None
+            raise EchoError(
+                "another `live --virtual` is running; stop it first,"
+                " or if it is the service, run `echo-ddsaf service remove`"
+            ) from None
         yield

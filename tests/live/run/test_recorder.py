@@ -5,7 +5,6 @@ import pytest
 import soundfile
 
 from echo_ddsaf._settings import Settings
-from echo_ddsaf.live._devices import Port
 from echo_ddsaf.live._duplex import Duplex
 from echo_ddsaf.live._run._recorder import Recorder, plan_tracks
 from echo_ddsaf.offline import cancel_file
@@ -15,12 +14,12 @@ BLOCK = 320
 
 
 def record(folder, far, mic, lookahead_ms):
-    duplex = Duplex(Port(None, 1), Port(None, 1), RATE, 1, Settings(lookahead_ms=lookahead_ms))
+    duplex = Duplex(RATE, 1, Settings(lookahead_ms=lookahead_ms))
     played = iter(far.reshape(-1, BLOCK, 1))
     duplex.source = lambda _: next(played)
     with Recorder(duplex, plan_tracks(folder / "out.wav", folder, [], force=False)):
         for block in mic.reshape(-1, BLOCK, 1):
-            duplex._process(block, np.empty_like(block))
+            duplex.process(block, np.empty_like(block))
     return soundfile.read(folder / "out.wav")[0]
 
 

@@ -2,32 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from itertools import product
+from typing import Any
 
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf._settings import MAX_RATE_HZ, MIN_RATE_HZ
+from echo_ddsaf.live._devices._device import Device, Direction, bad_choice, matching
+from echo_ddsaf.live._devices._hosts import host_settings, same_device
 from echo_ddsaf.live._limits import DEFAULT_RATE_HZ
 
-Direction = Literal["input", "output"]
-DIRECTIONS: tuple[Direction, ...] = ("input", "output")
-
 _USUAL_RATES_HZ = (DEFAULT_RATE_HZ, 44_100, 32_000, 16_000, 96_000, 88_200, 24_000, 22_050, 8_000)
-
-
-@dataclass(frozen=True)
-class Device:
-    """One direction of a device."""
-
-    number: int
-    name: str
-    detail: str  # PortAudio's host API, or the sound server's description
-    direction: Direction
-    channels: int
-    rate_hz: int
-    default: bool
-
-    def __str__(self) -> str:
-        return f"{self.number}: {self.name} ({self.detail})"
 
 
 @dataclass(frozen=True)
@@ -70,39 +54,55 @@ def list_devices(direction: Direction) -> list[Device]:
     ]
 
 
-def missing_device(kind: str) -> EchoError:
-    return EchoError(
-        f"there is no audio {kind} device; connect one, or start the sound server"
-        " (on Linux PortAudio reaches it through the package libasound2-plugins)"
+def find_device(wanted: int | str | None, direction: Direction) -> Device:
+    return _candidates(wanted, direction)[0]
+
+
+def find_pair(mic: int | str | None, speaker: int | str | None) -> tuple[Device, Device]:
+    """A microphone and a loudspeaker of one host API, since one stream cannot span two."""
+    mics, speakers = _candidates(mic, "input"), _candidates(speaker, "output")
+    # The choice that says most keeps its host API: a named device, and of two the microphone.
+    for pair in [
+        *product(mics, speakers),
+        *(product(mics, _stand_ins(speakers[0], speaker)) if mic is not None else []),
+        *((twin, named) for named in speakers for twin in _stand_ins(mics[0], mic)),
+    ]:
+        if pair[0].detail == pair[1].detail:
+            return pair
+    raise EchoError(
+        f"{mics[0]} and {speakers[0]} cannot share a stream;"
+        " choose an input and an output of the same host API"
     )
 
 
-def choose(wanted: int | str | None, devices: Sequence[Device], direction: Direction) -> Device:
-    """The device with this number, or with this text in its name; for None, the default."""
-    if not devices:
-        raise missing_device(direction)
-    text = str(wanted).casefold()
-    if wanted is None:
-        matches = [device for device in devices if device.default]
-    elif text.isdecimal():
-        matches = [device for device in devices if device.number == int(text)]
-    else:
-        matches = [device for device in devices if text == device.name.casefold()] or [
-            device for device in devices if text in f"{device.name} ({device.detail})".casefold()
-        ]
-    if len(matches) == 1:
-        return matches[0]
-    if wanted is None:
-        cause = f"there is no default {direction} device"
-    elif matches:
-        cause = f'several {direction} devices match "{wanted}"'
-    else:
-        cause = f'no {direction} device matches "{wanted}"'
-    raise EchoError(f"{cause}; choose one of {' | '.join(map(str, matches or devices))}")
+def _candidates(wanted: int | str | None, direction: Direction) -> list[Device]:
+    """One device, as each host API that tells it from the others lists it; the default API first.
+
+    Windows lists every device once for each host API.
+    """
+    devices = list_devices(direction)
+    matches = matching(wanted, devices)
+    whole = [device for device in matches if not device.is_cut] or matches
+    if not matches or not all(same_device(device, whole[0]) for device in whole):
+        raise bad_choice(wanted, devices, direction)
+    apis = [device.detail for device in matches]
+    usual = next((device.detail for device in devices if device.default), None)
+    sure = [d for d in matches if apis.count(d.detail) == 1 and same_device(d, whole[0])]
+    if not sure:
+        raise bad_choice(wanted, devices, direction)
+    return sorted(sure, key=lambda device: device.detail != usual)
 
 
-def find_device(wanted: int | str | None, direction: Direction) -> Device:
-    return choose(wanted, list_devices(direction), direction)
+def _stand_ins(device: Device, wanted: int | str | None) -> list[Device]:
+    """The same device in the other host APIs, or if none was asked for, their defaults."""
+    devices = list_devices(device.direction)
+    if wanted is None:
+        key = f"default_{device.direction}_device"
+        numbers = [api[key] for api in portaudio().query_hostapis()]
+        return [other for other in devices if other.number in numbers]
+    twins = [other for other in devices if same_device(other, device)]
+    apis = [twin.detail for twin in twins]
+    return [twin for twin in twins if apis.count(twin.detail) == 1]
 
 
 def negotiate(rate: int, wanted: Sequence[Port]) -> tuple[int, list[Port]]:
@@ -125,7 +125,7 @@ def _nearest_port(wanted: Port, rate: int) -> Port | None:
     check = getattr(library, f"check_{device.direction}_settings")
     for channels in dict.fromkeys([wanted.channels, 2, 1, device.channels]):
         try:
-            check(device.number, channels, "float32", samplerate=rate)
+            check(device.number, channels, "float32", host_settings(library, device), rate)
         except library.PortAudioError:
             continue
         return Port(device, channels)

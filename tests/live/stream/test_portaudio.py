@@ -1,8 +1,7 @@
-"""The stream's recovery from xruns and pauses, and its faults, on a private PulseAudio."""
+"""PortAudio's recovery from xruns and pauses, and its faults, on a private PulseAudio."""
 
 import ctypes
 import itertools
-import threading
 import time
 from unittest import mock
 
@@ -13,26 +12,17 @@ from scipy.signal import correlate
 from echo_ddsaf import EchoCanceller, EchoError
 from echo_ddsaf.live import LiveSession
 from echo_ddsaf.live._devices import portaudio
-from echo_ddsaf.live._stream import Stream
+from echo_ddsaf.live._stream import PortAudioStream as Stream
 from tests.live import harness
-from tests.live.harness import BUFFER_MS
+from tests.live.harness import BUFFER_MS, THROUGH_PORTAUDIO, pause_once
 from tests.support import RATE, far_speech, removed_db, span
 
 pytestmark = harness.real_time
 
 
-def pause_once(session, seconds):
-    """Hold up the next callback. The event is set when it goes on."""
-    source, over = session._duplex.source, threading.Event()
-
-    def late(frames):
-        session._duplex.source = source
-        time.sleep(seconds)
-        over.set()
-        return source(frames)
-
-    session._duplex.source = late
-    return over
+@pytest.fixture
+def session(server):
+    return LiveSession(buffer_ms=BUFFER_MS, **THROUGH_PORTAUDIO)
 
 
 def assert_it_goes_on(session):
@@ -45,7 +35,7 @@ def test_after_an_xrun_the_echo_goes_again_and_the_delay_has_not_grown(server):
     speech = 0.5 * far_speech(10)
 
     def call():
-        session = LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS)
+        session = LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS, **THROUGH_PORTAUDIO)
         with harness.room_noise(server), session:
             session.play(speech, RATE)
             session.read(2 * RATE)
@@ -68,7 +58,7 @@ def test_a_pause_that_alsa_does_not_flag_adds_no_delay(server, monkeypatch):
     """After SIGSTOP the flag is missing about one time in five. Here it is always missing."""
     callback = Stream._callback
     monkeypatch.setattr(Stream, "_callback", lambda *given: callback(*given[:-1], False))
-    with LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS) as session:
+    with LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS, **THROUGH_PORTAUDIO) as session:
         session.play(0.1 * np.random.default_rng(0).standard_normal(30 * RATE), RATE)
         harness.wait_until(lambda: session.stats.delay_ms, "the echo")
         delay_ms, blocks = session.stats.delay_ms, []
@@ -98,7 +88,7 @@ def test_a_pause_while_starting_counts_unless_it_is_the_devices(
             callback(*given[:-1], call < 8)  # flagged only as the first buffer is
 
         monkeypatch.setattr(Stream, "_callback", pausing)
-        with LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS) as session:
+        with LiveSession(device_rate=RATE, buffer_ms=BUFFER_MS, **THROUGH_PORTAUDIO) as session:
             session.read(RATE * 3 // 4)
         return session.stats.xruns * (not counts), session.stats.xruns
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from echo_ddsaf.live._run._elastic import ElasticQueue
+from echo_ddsaf.live._stream import ElasticQueue
 
 BLOCK = 960
 STEP = 0.05  # radians a frame

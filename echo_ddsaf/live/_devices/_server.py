@@ -1,0 +1,150 @@
+"""The devices, defaults and modules of PulseAudio, or of PipeWire's PulseAudio service."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from echo_ddsaf._errors import EchoError
+from echo_ddsaf.live._devices._device import Device, Direction
+
+Answer = TypeVar("Answer")
+
+KINDS: dict[Direction, str] = {"input": "source", "output": "sink"}
+_ANSWER_S = 5.0  # a working server answers within milliseconds, even on a busy machine
+
+
+class NoServerError(EchoError):
+    """The sound server cannot be reached, or has refused a request."""
+
+
+class Server:
+    """One connection, for one thread. Every call waits for ever if the server is frozen."""
+
+    def __init__(self, pulse: Any, library: Any) -> None:
+        self._pulse, self._library = pulse, library
+        self._changed = False
+
+    @property
+    def is_pipewire(self) -> bool:
+        return "PipeWire" in self._pulse.server_info().server_name
+
+    def devices(self, direction: Direction) -> list[Device]:
+        """Its sources or sinks. `detail` is the description that desktops show."""
+        kind = KINDS[direction]
+        default = getattr(self._pulse.server_info(), f"default_{kind}_name")
+        return [
+            Device(
+                found.index,
+                found.name,
+                found.description or found.name,
+                direction,
+                found.channel_count,
+                found.rate_hz,
+                found.name == default,
+            )
+            for found in getattr(self._pulse, f"{kind}_list")()
+        ]
+
+    def used_by(self, application_id: str, direction: Direction) -> list[int]:
+        """The numbers of the devices that have a stream with this `application.id`."""
+        pulse = self._pulse
+        streams = pulse.source_output_list() if direction == "input" else pulse.sink_input_list()
+        return [
+            getattr(stream, KINDS[direction])
+            for stream in streams
+            if stream.proplist.get("application.id") == application_id
+        ]
+
+    def set_default(self, direction: Direction, name: str) -> None:
+        getattr(self._pulse, f"{KINDS[direction]}_default_set")(name)
+
+    def modules(self) -> dict[int, str]:
+        """The arguments of each module, by its number."""
+        return {module.index: module.argument or "" for module in self._pulse.module_list()}
+
+    def load(self, module: str, arguments: str) -> None:
+        self._pulse.module_load(module, arguments)
+
+    def unload(self, number: int) -> None:
+        try:
+            self._pulse.module_unload(number)
+        except self._library.PulseError:  # a filter leaves by itself when its master does
+            if number in self.modules():
+                raise
+
+    def subscribe(self) -> None:
+        self._pulse.event_callback_set(self._note)
+        self._pulse.event_mask_set("sink", "source", "server")
+
+    def wait_for_change(self, timeout_s: float) -> bool:
+        """Whether a device has come or gone, or a default has changed, since the last call."""
+        if not self._changed:
+            self._pulse.event_listen(timeout_s)
+        changed, self._changed = self._changed, False
+        return changed
+
+    def _note(self, event: Any) -> None:
+        if event.t != "change" or event.facility == "server":  # volumes change all the time
+            self._changed = True
+            raise self._library.PulseLoopStop
+
+
+@contextmanager
+def connect() -> Iterator[Server]:
+    library = _pulsectl()
+    try:
+        with library.Pulse("echo-ddsaf") as pulse:
+            yield Server(pulse, library)
+    except (library.PulseError, library.PulseDisconnected, library._pulsectl.pa.CallError) as error:
+        cause = str(error) if str(error).startswith("Failed") else type(error).__name__
+        raise NoServerError(
+            f"the sound server cannot be used ({cause});"
+            " check that PulseAudio or PipeWire's PulseAudio service is running"
+        ) from None
+
+
+def ask_server(question: Callable[[Server], Answer], timeout_s: float = _ANSWER_S) -> Answer:
+    """Connect and ask in another thread, which a frozen server may keep and Ctrl-C cannot cut."""
+    answer: Future[Answer] = Future()
+
+    def ask() -> None:
+        try:
+            with connect() as server:
+                result = question(server)
+            answer.set_result(result)
+        except Exception as error:
+            answer.set_exception(error)
+
+    _pulsectl()  # loading it is no part of the server's time
+    threading.Thread(target=ask, name="echo-ddsaf question", daemon=True).start()
+    try:
+        return answer.result(timeout_s)
+    except TimeoutError:
+        raise NoServerError("the sound server does not answer; restart it") from None
+
+
+def server_devices(direction: Direction) -> list[Device]:
+    return ask_server(lambda server: server.devices(direction))
+
+
+def _pulsectl() -> Any:
+    if sys.platform != "linux":
+        raise NoServerError("--virtual needs Linux; use --far-device and --clean-device")
+    try:
+        import pulsectl  # type: ignore[import-untyped]
+    except OSError:
+        raise NoServerError(
+            "the sound server's library is missing; install it, on Debian or Ubuntu with"
+            " `apt install libpulse0`, on Fedora with `dnf install pulseaudio-libs`"
+        ) from None
+    # pulsectl keeps `sample_spec` as a view of memory that libpulse frees after the callback.
+    for info in pulsectl.PulseSinkInfo, pulsectl.PulseSourceInfo:
+        info._init_from_struct = _copy_rate
+    return pulsectl
+
+
+def _copy_rate(info: Any, struct: Any) -> None:
+    info.rate_hz = struct.sample_spec.rate

@@ -1,0 +1,50 @@
+"""A chosen microphone and loudspeaker, ready to be opened as one stream."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from echo_ddsaf.live._devices import Follower, Port, Route
+from echo_ddsaf.live._stream._base import Stream
+from echo_ddsaf.live._stream._portaudio import PortAudioStream
+from echo_ddsaf.live._stream._server import Relay, ServerStream
+
+
+@dataclass(frozen=True)
+class PortAudioHardware:
+    mic: Port
+    speaker: Port
+    rate: int
+
+    @property
+    def channels(self) -> int:
+        """Of the loudspeaker."""
+        return self.speaker.channels
+
+    @property
+    def route(self) -> Route:
+        return Route(self.mic.device, self.speaker.device)
+
+    def open(self, process: Callable[..., None], buffer_ms: float | None, realtime: bool) -> Stream:
+        ports = [self.mic, self.speaker]
+        return PortAudioStream(ports, self.rate, buffer_ms, process, realtime=realtime)
+
+
+@dataclass(frozen=True)
+class ServerHardware:
+    """The server converts, so it takes any rate and any number of channels."""
+
+    follower: Follower
+    rate: int
+    channels: int
+    relay: Relay | None = None
+
+    @property
+    def route(self) -> Route:
+        return self.follower.route
+
+    def open(self, process: Callable[..., None], buffer_ms: float | None, realtime: bool) -> Stream:
+        form = self.rate, self.channels, buffer_ms
+        return ServerStream(self.follower, *form, process, realtime=realtime, relay=self.relay)
+
+
+Hardware = PortAudioHardware | ServerHardware
