@@ -8,7 +8,7 @@ from echo_ddsaf.cli.batch import batch
 from echo_ddsaf.cli.cancel import cancel
 from echo_ddsaf.cli.demo import demo
 from echo_ddsaf.cli.devices import devices
-from echo_ddsaf.cli.live import live
+from echo_ddsaf.cli.live import check, live, service
 from echo_ddsaf.cli.paper import paper
 from echo_ddsaf.cli.simulate import simulate
 
@@ -41,6 +41,8 @@ app.command()(demo)
 app.command()(cancel)
 app.command()(batch)
 app.command()(simulate)
+app.command()(check)
 app.command()(live)
+app.add_typer(service, name="service")
 app.command()(devices)
 app.command()(paper)

@@ -1,5 +1,6 @@
 """The `live` command on a private sound server, directly and through real PortAudio."""
 
+import json
 import os
 import re
 import signal
@@ -72,6 +73,34 @@ def test_it_removes_the_echo_of_a_file_and_cancel_replays_the_dump(server):
 
     cancel_file(far=dump["far"], mic=dump["mic"], output=dump["replay"], causal=True)
     np.testing.assert_array_equal(soundfile.read(dump["replay"])[0], clean)
+
+
+@harness.side_by_side()
+def test_check_says_that_the_room_works_and_draws_it(server):
+    def run():
+        flags = "--buffer-ms", harness.BUFFER_MS, "--report", server.folder / "a.png", "--force"
+        with harness.room_noise(server):
+            command = harness.Command(server, "check", *flags)
+            status = command.finish()
+        return "Dropouts      none" not in command.stdout, (status, command.stdout)
+
+    status, text = harness.undisturbed(run)
+    assert (status, text.splitlines()[-2:]) == (0, ["This set-up works.", "Change nothing."])
+    assert float(re.search(r"Echo removed +(\d+) dB", text)[1]) >= 38
+    assert float(re.search(r"Delay +(\d+) ms", text)[1]) == pytest.approx(210, abs=50)
+    assert (server.folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@harness.side_by_side()
+def test_check_fails_on_a_silent_microphone_and_still_draws_it(server):
+    server.add_sink("muted")
+    flags = "--input-device", "muted", "--report", server.folder / "a.png", "--json"
+    command = harness.Command(server, "check", *flags)
+    assert command.finish() == 1
+    result = json.loads(command.stdout)
+    assert (result["works"], result["problem"]) == (False, "silent_microphone")
+    assert (result["microphone"], result["loudspeaker"]) == ("muted.monitor", "room")
+    assert (server.folder / "a.png").exists()
 
 
 @harness.side_by_side()

@@ -1,5 +1,21 @@
-"""Virtual devices on PulseAudio and PipeWire. Knows nothing of the canceller."""
+"""Virtual devices on PulseAudio and PipeWire, and their service. Knows nothing of the canceller."""
 
 from echo_ddsaf.live._virtual._devices import MIC, SPEAKER, VirtualDevices
+from echo_ddsaf.live._virtual._service import (
+    UNIT,
+    install_service,
+    lasting_name,
+    remove_service,
+    service_status,
+)
 
-__all__ = ["MIC", "SPEAKER", "VirtualDevices"]
+__all__ = [
+    "MIC",
+    "SPEAKER",
+    "UNIT",
+    "VirtualDevices",
+    "install_service",
+    "lasting_name",
+    "remove_service",
+    "service_status",
+]
