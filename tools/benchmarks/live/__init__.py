@@ -1,0 +1,1 @@
+"""Latency, xruns and quality of live audio, on private sound servers."""
