@@ -240,7 +240,7 @@ def test_the_plain_meter_warns_once_of_each_problem_whatever_its_figures(capsys)
         ("--lookahead-ms 501", "--lookahead-ms is 501"),
         ("--make-default", "add --virtual"),
         ("--wait", "add --virtual"),
-        ("--denoise --no-suppress", "denoise"),
+        ("--denoise --no-suppress", "with its suppressor on"),
         ("--virtual --play speech.wav", "--play cannot go with"),
         ("--virtual --far-device 1", "makes its own devices"),
     ],

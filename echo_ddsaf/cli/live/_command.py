@@ -9,6 +9,7 @@ import typer
 
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_LOOKAHEAD_MS, check_range
 from echo_ddsaf.cli._common import (
+    DenoiseOption,
     EngineOption,
     JsonOption,
     MaxDelayOption,
@@ -20,7 +21,6 @@ from echo_ddsaf.cli._common import (
 )
 from echo_ddsaf.cli.live._flags import (
     BufferOption,
-    DenoiseOption,
     InputOption,
     LookaheadOption,
     MakeDefaultOption,
@@ -89,8 +89,8 @@ def live(
 ) -> None:
     """Cancel the echo on a running microphone and loudspeaker."""
     check_range("--lookahead-ms", lookahead_ms, 0, MAX_LOOKAHEAD_MS)
-    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress)
-    settings = replace(settings, lookahead_ms=lookahead_ms, denoise=denoise)
+    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
+    settings = replace(settings, lookahead_ms=lookahead_ms)
     from echo_ddsaf.cli.live._meter import describe, describe_route, meter
     from echo_ddsaf.live._run import Options, Run
     from echo_ddsaf.live._virtual import MIC, SPEAKER

@@ -22,7 +22,6 @@ BufferOption = Annotated[
 NoRealtimeOption = Annotated[
     bool, typer.Option("--no-realtime", help="Do not ask for real-time priority.")
 ]
-DenoiseOption = Annotated[bool, typer.Option("--denoise", help="Remove noise as well as echo.")]
 LookaheadOption = Annotated[
     float, typer.Option(help="Delay the microphone, for a far end that comes after its echo.")
 ]

@@ -1,12 +1,13 @@
 """`echo-ddsaf service`: run `live --virtual` from login on."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Annotated
 
 import typer
 
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
+    DenoiseOption,
     JsonOption,
     MaxDelayOption,
     NoSuppressOption,
@@ -17,7 +18,6 @@ from echo_ddsaf.cli._common import (
 )
 from echo_ddsaf.cli.live._flags import (
     BufferOption,
-    DenoiseOption,
     InputOption,
     MakeDefaultOption,
     NoRealtimeOption,
@@ -47,7 +47,7 @@ def install(
 ) -> None:
     """Start `live --virtual` now and at each login."""
     # A bad value is refused now, and not at each start of the service.
-    replace(settings_from("subband", tail_ms, max_delay_ms, no_suppress), denoise=denoise)
+    settings_from("subband", tail_ms, max_delay_ms, no_suppress, denoise)
     check_buffer("--buffer-ms", buffer_ms)
     from echo_ddsaf.live._virtual import MIC, SPEAKER, install_service, lasting_name
 
