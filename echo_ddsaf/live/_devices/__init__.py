@@ -10,6 +10,7 @@ from echo_ddsaf.live._devices._device import (
 )
 from echo_ddsaf.live._devices._follower import Chooser, Follower, Route, server_chooser
 from echo_ddsaf.live._devices._hosts import (
+    bears_real_time,
     host_buffer_ms,
     host_settings,
     privacy_advice,
@@ -38,6 +39,7 @@ __all__ = [
     "Route",
     "Server",
     "ask_server",
+    "bears_real_time",
     "choose",
     "find_device",
     "find_pair",

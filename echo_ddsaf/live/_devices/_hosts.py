@@ -1,4 +1,4 @@
-"""What PortAudio's host APIs on macOS and Windows need that those on Linux do not."""
+"""Where PortAudio's host APIs differ in what they need."""
 
 import ctypes
 import re
@@ -30,6 +30,15 @@ def host_buffer_ms(device: Device) -> float:
 def host_settings(library: Any, device: Device) -> Any:
     """In shared mode WASAPI takes only its mixer's rate, unless it is allowed to convert."""
     return library.WasapiSettings(auto_convert=True) if "WASAPI" in device.detail else None
+
+
+def bears_real_time(device: Device) -> bool:
+    """Whether PortAudio's thread may be raised: only for a sound card that ALSA opens directly.
+
+    Behind a plug-in it spins until the plug-in's own thread has run, which it would then keep from
+    the core. JACK's thread is real-time already.
+    """
+    return device.detail == "ALSA" and "(hw:" in device.name
 
 
 def same_device(first: Device, second: Device) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.live._devices import (
     Port,
+    bears_real_time,
     host_buffer_ms,
     host_settings,
     portaudio,
@@ -40,6 +41,7 @@ class PortAudioStream(Stream):
         *,
         realtime: bool,
     ) -> None:
+        realtime = realtime and all(bears_real_time(port.device) for port in ports)
         super().__init__([port.device for port in ports], rate, process, realtime)
         self.buffer_ms = buffer_ms = buffer_ms or host_buffer_ms(ports[0].device)
         self._failed_starts = 0

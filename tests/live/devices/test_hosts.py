@@ -1,4 +1,4 @@
-"""macOS and Windows, with a stand-in for sounddevice that refuses what their host APIs refuse."""
+"""Other hosts, with a stand-in for sounddevice that refuses what their host APIs refuse."""
 
 import sys
 import threading
@@ -168,3 +168,20 @@ def test_core_audio_gets_a_short_buffer_and_its_run_of_flags_is_one_xrun(mac):
         session._streams[0]._longest_pause_s = np.inf  # this thread may be starved
         mac.run(True, False, True, True, True, False)
         assert (mac.latency_s, session.stats.xruns) == (0.02, 1)
+
+
+@pytest.mark.parametrize(
+    ("api", "speaker", "asks"),
+    [
+        ("ALSA", "USB Audio: - (hw:1,0)", True),
+        ("ALSA", "pulse", False),
+        ("JACK Audio Connection Kit", "system", False),
+    ],
+)
+def test_only_sound_cards_get_a_real_time_portaudio_thread(monkeypatch, api, speaker, asks):
+    devices = [("USB Audio: - (hw:1,0)", "input", 48_000), (speaker, "output", 48_000)]
+    host = simulate(monkeypatch, "linux", [api], devices)
+    monkeypatch.setattr("echo_ddsaf.live._stream._priority._set_scheduler", lambda _: True)
+    with LiveSession(input_device=0, output_device=1) as session:
+        host.run(False)
+        assert session.stats.realtime == asks
