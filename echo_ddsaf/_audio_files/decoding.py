@@ -118,7 +118,8 @@ class Decoder:
         if faults.missing_s > _NOTABLE_S or faults.ends_badly:
             self._warn(f"is cut short; using the {total_s:.1f} s before the cut")
         if faults.damaged_s:
-            self._warn(f"is damaged; {faults.damaged_s:.2f} s of it were taken as silence")
+            lost_s = max(faults.damaged_s, faults.gaps_s)  # a demuxer skips what it cannot parse
+            self._warn(f"is damaged; {lost_s:.2f} s of it were taken as silence")
         elif faults.gaps_s > _NOTABLE_S:
             self._warn(f"has gaps of {faults.gaps_s:.1f} s in all; they were taken as silence")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 
-from echo_ddsaf._audio_files.headers import MAX_CHANNELS, MAX_HEADER_RATE_HZ
+from echo_ddsaf._audio_files.headers import MAX_CHANNELS, MAX_HEADER_RATE_HZ, ffmpeg_advice
 from echo_ddsaf._errors import EchoError, SettingError
 
 # ffmpeg's names, with libsndfile's subtype and byte order.
@@ -24,14 +24,20 @@ RAW_ENDINGS = (
     *(".raw", ".pcm", ".sln", ".sln16", ".l16", ".s16", ".s16le", ".sw", ".f32"),
     *(".ul", ".ulaw", ".mulaw", ".pcmu", ".al", ".alaw", ".pcma", ".g711"),
 )
+# Telephone codecs with no header. Read as PCM they would be noise; ffmpeg knows them by name.
+CODED_ENDINGS = (".gsm", ".g722", ".g729")
 RAW_ADVICE = "give --raw-rate and --raw-encoding"
 # An MPEG frame is not among these: a sample of -1, or mu-law's silence, starts like one.
 _HEADER = re.compile(
-    rb"RIF[FX]|RF64|riff|FORM|caff|\.snd|fLaC|OggS|ID3[\x02-\x04]|....(?:ftyp|moov|mdat|wide)"
-    rb"|\x1aE\xdf\xa3|0&\xb2u|#!AMR|FLV\x01|wvpk|MAC |NIST_1A",
+    rb"RIF[FX]|RF64|BW64|riff|FORM|caff|\.snd|fLaC|OggS|ID3[\x02-\x04]|....(?:ftyp|moov|mdat|wide)"
+    rb"|\x1aE\xdf\xa3|0&\xb2u|#!AMR|FLV\x01|wvpk|MAC |NIST_1A|TTA1|tBaK|MPCK|DSD |\.RMF"
+    rb"|\x06\x0e\+4|nut/multi|Creative Voice",
     re.DOTALL,
 )
-_UNMARKED_ENDINGS = (".mp3", ".mp2", ".aac", ".ac3", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg")
+_UNMARKED_ENDINGS = (
+    *(".mp3", ".mp2", ".aac", ".ac3", ".eac3", ".dts", ".thd"),
+    *(".ts", ".mts", ".m2ts", ".m2t", ".mpg", ".mpeg", ".vob", ".dv"),
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,10 @@ class RawForm:
         described = self.rate is not None or self.encoding is not None
         if _HEADER.match(head) or ending in _UNMARKED_ENDINGS:
             return None
+        if ending in CODED_ENDINGS:
+            raise EchoError(
+                f"{path} has no header and is neither PCM nor G.711; {ffmpeg_advice(path)}"
+            )
         if not described and ending not in RAW_ENDINGS:
             return None
         if self.rate is None or self.encoding is None:

@@ -73,9 +73,9 @@ class AudioFile:
                 is_rich = sound.channels > 2 or _SECOND_OGG_STREAM.match(head)
                 if not (sound.format == "OGG" and is_rich) and "MPEG" not in sound.subtype:
                     return sound
-        return self._through_pyav()
+        return self._through_pyav(head)
 
-    def _through_pyav(self) -> "Decoder":
+    def _through_pyav(self, head: bytes) -> "Decoder":
         import av
 
         from echo_ddsaf._audio_files import containers, decoding
@@ -89,6 +89,11 @@ class AudioFile:
             self._check_track()
             return decoding.Decoder(self.path, self.parts, self.track - 1, self._warn)
         except av.FFmpegError as error:
+            if head[4:8] == b"ftyp":
+                raise EchoError(
+                    f"{self.path} is damaged or unfinished: it cannot be read without the index"
+                    " that a recorder writes last; copy it again, or let the recorder repair it"
+                ) from None
             raise EchoError(
                 f"{self.path} cannot be read as audio ({error.strerror}); if it is damaged or"
                 f" unfinished, copy or export it again, and if it has no header, {RAW_ADVICE}"

@@ -140,6 +140,12 @@ def test_a_few_bad_packets_are_announced_and_keep_the_timing(tmp_path):
         assert click_s(*read_audio(path), 2.1) == pytest.approx(2.1, abs=0.001)
 
 
+def test_packets_that_the_demuxer_skips_count_as_damage(tmp_path):
+    path = spoiled(make(tmp_path / "a.flv", Track(SOUND)), 0.45, 0.55)
+    with pytest.warns(UserWarning, match=r"damaged; 0\.[2-4]\d s"):
+        assert click_s(*read_audio(path), 2.1) == pytest.approx(2.1, abs=0.03)
+
+
 ENCRYPTED = {
     "encryption_scheme": "cenc-aes-ctr",
     "encryption_key": 32 * "1",
@@ -153,7 +159,10 @@ ENCRYPTED = {
         (lambda path: make(path, video="mpeg4"), "no audio track"),
         (lambda path: make(path, Track(SOUND), options=ENCRYPTED), "is encrypted"),
         (lambda path: spoiled(make(path, Track(SOUND)), 0.2, 0.75), "is damaged"),
-        (lambda path: spoiled(make(path, Track(SOUND)), 0.6, 1), "damaged or unfinished"),
+        (
+            lambda path: spoiled(make(path, Track(SOUND)), 0.6, 1),
+            "unfinished: .* without the index",
+        ),
     ],
 )
 def test_a_useless_file_gets_one_line_with_the_cause(tmp_path, make_it, cause):

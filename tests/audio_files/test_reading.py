@@ -9,7 +9,7 @@ import soundfile
 from echo_ddsaf import EchoError
 from echo_ddsaf._audio_files import AudioFile, RawForm, read_audio
 from echo_ddsaf._audio_files.headerless import ENCODINGS
-from tests.audio_files.media import click_s, clicks
+from tests.audio_files.media import Track, click_s, clicks, make
 from tests.support import far_speech
 
 RATE = 16_000
@@ -189,7 +189,7 @@ def test_headerless_audio_is_read_as_described(tmp_path, encoding):
     np.testing.assert_allclose(np.concatenate(list(file.blocks())), sound, atol=0.01)
 
 
-@pytest.mark.parametrize("name", ["call.pcm", "call.ul", "call.g722", "call.bin", "call.wav"])
+@pytest.mark.parametrize("name", ["call.pcm", "call.ul", "call.bin", "call.wav"])
 @pytest.mark.parametrize("subtype", ["PCM_16", "ULAW", "ALAW"])
 def test_a_headerless_form_is_never_guessed(tmp_path, name, subtype):
     sound = np.append(np.full(400, -1 / 32768), far_speech(3))
@@ -202,3 +202,19 @@ def test_a_headerless_form_is_never_guessed(tmp_path, name, subtype):
 def test_a_header_overrules_the_raw_form(tmp_path):
     file = AudioFile(saved(tmp_path, encoded(tmp_path), "a.raw"), raw=RawForm(8000, "mulaw"))
     assert (file.rate, file.frames) == (RATE, len(SOUND))
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"), [("a.eac3", "eac3"), ("a.tta", "tta"), ("a.nut", "flac")]
+)
+def test_the_other_sides_raw_form_is_not_forced_on_a_rare_format(tmp_path, name, codec):
+    path = make(tmp_path / name, Track(clicks(1, 48_000), codec=codec))
+    assert AudioFile(path, raw=RawForm(8000, "mulaw")).rate == 48_000
+
+
+@pytest.mark.parametrize("name", ["a.gsm", "a.g722"])
+@pytest.mark.parametrize("raw", [None, RawForm(8000, "s16le")])
+def test_a_headerless_telephone_codec_is_not_read_as_pcm(tmp_path, raw, name):
+    (tmp_path / name).write_bytes(bytes(range(256)))
+    with pytest.raises(EchoError, match=r"neither PCM nor G\.711; convert it with: ffmpeg"):
+        AudioFile(tmp_path / name, raw=raw)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from echo_ddsaf._audio_files import RAW_ENDINGS, WRITTEN_ENDINGS, same_file
+from echo_ddsaf._audio_files import CODED_ENDINGS, RAW_ENDINGS, WRITTEN_ENDINGS, same_file
 from echo_ddsaf._errors import EchoError
 
 _MIC_WORDS, _FAR_WORDS = (
@@ -22,10 +22,15 @@ _ROLE = re.compile(
     r"(?:(?![A-Za-zÀ-ɏ])|(?<=[a-z])(?=[A-Z]))"
 )
 _SEPARATORS = re.compile(r"[\s_.,+()\[\]{}–—-]+")  # noqa: RUF001
-_OTHER_VIDEO = (".avi", ".flv", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".ogv", ".mxf")
+_OTHER_VIDEO = (
+    *(".avi", ".flv", ".f4v", ".ts", ".mts", ".m2ts", ".m2t", ".mpg", ".mpeg", ".vob", ".ogv"),
+    *(".mxf", ".qt", ".dv", ".nut", ".wtv"),
+)
 _OTHER_AUDIO = (
     *(".aac", ".ac3", ".eac3", ".dts", ".amr", ".awb", ".3ga", ".3g2", ".wma", ".asf", ".weba"),
-    *(".mp2", ".wv", ".ape", ".tta", ".spx", ".sph", ".dss", ".snd", ".voc"),
+    *(".mp2", ".wv", ".ape", ".tta", ".spx", ".sph", ".dss", ".snd", ".voc", ".m4r", ".m4p"),
+    *(".tak", ".mpc", ".shn", ".dsf", ".dff", ".thd", ".qcp", ".oma", ".ra", ".rm"),
+    *CODED_ENDINGS,
     ".wmv",  # no ending that can be written holds its picture
 )
 _AUDIO_ENDINGS = (*WRITTEN_ENDINGS, *RAW_ENDINGS, *_OTHER_VIDEO, *_OTHER_AUDIO)

@@ -19,6 +19,7 @@ def pairs_among(folder, *names, **options):
         ("day/a_mic.m4a", "day/a_ref.wav", "day/a_clean.m4a"),
         ("a_mic.amr", "a_ref.wma", "a_clean.wav"),
         ("a_mic.ul", "a_ref.pcm", "a_clean.wav"),
+        ("a_mic.vob", "a_ref.m4r", "a_clean.mkv"),
         ("a_mic.flv", "a_ref.mp4", "a_clean.mkv"),
         ("ep2 mic.wav", "ep2 far.wav", "ep2 clean.wav"),
         ("ep5.mic.wav", "ep5.far.wav", "ep5.clean.wav"),
