@@ -106,6 +106,16 @@ def test_a_late_recorder_in_a_room_with_a_flat_response_is_no_mix():
 
 
 @pytest.mark.parametrize("seed", [0, 5, 11])  # rooms whose loudest reflection is not the first
+def test_a_rooms_notches_tell_a_late_recorder_from_a_loud_copy(seed):
+    how = {"room": pairs.room(0, seed), "delay_ms": 20, "level_db": 0}
+    scene = talk(ways="echo", talk="the guest alone", late_s=0.1, **how)
+    assert removed_db(scene.mic, clean(scene.mic, scene.far)) > 25
+    scene = talk(ways="copy", talk="the user alone", late_s=-0.1, **how)
+    with pytest.warns(UserWarning, match="copy of it"):
+        np.testing.assert_array_equal(clean(scene.mic, scene.far), scene.mic)
+
+
+@pytest.mark.parametrize("seed", [0, 5, 11])  # rooms whose loudest reflection is not the first
 def test_a_far_end_with_a_channel_that_was_never_played_is_not_taken_for_a_copy(seed):
     far = np.stack([far_speech(8), far_speech(8, talker=2)], axis=1)
     mic = make_scene(far[:, 0], pairs.room(seed=seed), RATE).mic

@@ -1,11 +1,12 @@
 """Which way each path runs: is it an echo of the far end, or a copy of the microphone's voice?
 
-The lag alone cannot tell, since either file may start late. So four signs are added up, each
+The lag alone cannot tell, since either file may start late. So five signs are added up, each
 positive for an echo and negative for a copy.
 
 - Content. What is heard of a source holds all of it, and gains noise and ringing. So the side
   with sounds that the other lacks is not the source.
 - Room. Reflections follow the direct sound.
+- Notches. A room's response has deep notches and mild peaks, and its inverse the opposite.
 - Level. What is heard of a source is usually the quieter.
 - Timing. Files usually start together, and then the source comes first.
 """
@@ -13,10 +14,19 @@ positive for an echo and negative for a copy.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft, ndimage
 
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.offline._search.paths import DRY_TAILS, Path, joined
-from echo_ddsaf.offline._spectra import HOP, HOP_S, SEARCH_RATE_HZ, Narrow, band_sums, power_of
+from echo_ddsaf.offline._spectra import (
+    HOP,
+    HOP_S,
+    LOWEST_HZ,
+    SEARCH_RATE_HZ,
+    Narrow,
+    band_sums,
+    power_of,
+)
 from echo_ddsaf.offline._streams import Block
 
 _SURE = 1.0  # a sum nearer to zero than this decides nothing, and the voice is kept
@@ -41,6 +51,14 @@ _TIMING = (
 _OTHER_GAIN_DB = 3.0  # a path with a gain nearer to a known one's is a reflection, or a jump
 _LONE_WEIGHT = 20.0  # a single arrival must be as coherent as this to count beside an echo
 _MAX_JUDGED = 8  # any further paths are rare ones, and this keeps the time linear
+
+_FINE_FRAME = 4096  # half a second, whose 2 Hz bins resolve a room's notches
+_FINE_BINS = slice(LOWEST_HZ * _FINE_FRAME // SEARCH_RATE_HZ, 3400 * _FINE_FRAME // SEARCH_RATE_HZ)
+_TREND_BINS = 201  # 400 Hz: anything broader is a loudspeaker's or a microphone's colour
+_LEAST_FINE_FRAMES, _MAX_FINE_FRAMES = 6, 24
+_CHANCE_SKEW = 0.35  # double talk gives up to this; a room with one talker gives 0.5 to 1
+_SKEW_SCALE, _MAX_NOTCHES = 8.0, 4.0
+_CLEAR_NOTCHES = 2.0  # a skewness of 0.6, well beyond chance
 
 _STEP_HOPS = 8  # levels are compared over 128 ms, about a syllable
 _PIECE_STEPS = 32
@@ -100,7 +118,10 @@ def _evidence(mic: Narrow, far: Narrow, path: Path, offset_s: float) -> float:
         timing, room = min(timing, 0), min(room, 0)
     if timing == _TOGETHER and room >= _CLEAR_ROOM:
         return timing + room  # whatever the microphone lacks, it was muted or gated
-    if timing == _TOGETHER and not path.is_dry:
+    notches = 0 if path.is_dry else _notches_sign(mic, far, path)
+    if abs(notches) >= _CLEAR_NOTCHES and notches * room < 0:
+        room = 0  # unlike the tails, notches do not depend on which peak is taken as direct
+    if timing == _TOGETHER and not path.is_dry and notches > -_CLEAR_NOTCHES:
         timing += _ORDINARY
     heard_db, played_db = _levels_db(mic, far, path)
     missing, excess_db = _content_signs(heard_db, played_db, path.weight + _TINY)
@@ -108,7 +129,29 @@ def _evidence(mic: Narrow, far: Narrow, path: Path, offset_s: float) -> float:
         room = max(room, 0)  # the microphone rings, so a loud late reflection was taken as direct
     content = np.clip(missing + excess_db, -_MAX_CONTENT, _MAX_CONTENT)
     level = np.clip(-path.gain_db / _LEVEL_DB, -_MAX_LEVEL, _MAX_LEVEL)
-    return float(content + room + (level if abs(room) < _SURE else level / 2) + timing)
+    return float(content + room + notches + (level if abs(room) < _SURE else level / 2) + timing)
+
+
+def _notches_sign(mic: Narrow, far: Narrow, path: Path) -> float:
+    """From the skewness of the path's gain, in decibels, over frequency."""
+    best = sorted(path.arrivals, key=lambda arrival: -arrival.weight.sum())[:_MAX_FINE_FRAMES]
+    if len(best) < _LEAST_FINE_FRAMES:
+        return 0
+
+    def levels(side: Narrow, times_s: list[float]) -> Block:
+        starts = (round(time_s * SEARCH_RATE_HZ) - _FINE_FRAME // 2 for time_s in times_s)
+        frames = np.array([side.read(start, _FINE_FRAME) for start in starts])
+        spectra = fft.rfft(frames * np.hanning(_FINE_FRAME))[:, _FINE_BINS]
+        return np.asarray(np.log(power_of(spectra) + _TINY))
+
+    heard = levels(mic, [arrival.time_s for arrival in best])
+    played = levels(far, [arrival.time_s - arrival.lag_s for arrival in best])
+    gain = np.median(heard - played, axis=0)
+    ripple = gain - ndimage.uniform_filter1d(gain, _TREND_BINS)
+    skew = np.mean(ripple**3) / (np.mean(ripple**2) ** 1.5 + _TINY)
+    return float(
+        -np.sign(skew) * np.clip(_SKEW_SCALE * (abs(skew) - _CHANCE_SKEW), 0, _MAX_NOTCHES)
+    )
 
 
 def _content_signs(heard_db: Block, played_db: Block, weights: Block) -> tuple[float, float]:
