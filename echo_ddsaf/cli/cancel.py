@@ -82,14 +82,16 @@ def cancel(
 ) -> None:
     """Remove the far end's echo from a recorded microphone."""
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
-    if far is None and (mic_track, far_track, far_channel) == (None, None, None):
+    if far is None and (mic_track, far_track, far_channel) != (None, None, None):
+        far = mic
+    if far is None and not denoise:
         raise EchoError(f"no far end is named; {_ways_to_name_it(mic)}")
     from echo_ddsaf.offline import cancel_file
 
     with long_task("Cancelling") as progress:
         result = cancel_file(
             mic=mic,
-            far=far or mic,
+            far=far,
             output=output,
             report=report,
             mic_track=mic_track,
@@ -117,6 +119,8 @@ def cancel(
         print_json(asdict(result))
     elif result.echo_found:
         print(_summary(result))
+    elif denoise:
+        print(f"Removed noise only (all sound down by {result.reduction_db:.1f} dB)")
     tell(f"Wrote {output}" + (f" and {report}" if report else ""))
 
 

@@ -50,19 +50,24 @@ class _Step(NamedTuple):
 
 def clean_pair(
     mic: Signal,
-    far: Signal,
+    far: Signal | None,
     options: Options,
     write: Callable[[Block], None],
     progress: Progress = lambda _: None,
     *,
     spectrograms: bool = False,
 ) -> tuple[CancelResult, Timeline]:
-    """Hand the cleaned microphone to `write`, in order, and warn of whatever looks wrong."""
+    """Hand the cleaned microphone to `write`, in order, and warn of whatever looks wrong.
+
+    With no far end, there is only noise to remove.
+    """
     with ExitStack() as stack:
         reading = part_of(progress, 0, _READ_SHARE)
-        pair = stack.enter_context(open_pair(mic, far, causal=options.causal, progress=reading))
+        played = far or Signal("silence", mic.rate, 1, lambda: iter([np.zeros((1, 1), np.float32)]))
+        pair = stack.enter_context(open_pair(mic, played, causal=options.causal, progress=reading))
         _check_not_the_same(pair)
-        plan = make_plan(pair, options, part_of(progress, _READ_SHARE, _SEARCH_SHARE))
+        searching = part_of(progress, _READ_SHARE, _SEARCH_SHARE)
+        plan = Plan(options.settings, []) if far is None else make_plan(pair, options, searching)
         if plan.searched and not plan.stretches and plan.paths.own_voice is None:
             pair, plan = _at_another_rate(pair, plan, options, stack, progress)
         if plan.stretches or plan.settings.denoise:
@@ -93,7 +98,10 @@ def clean_pair(
         drift_ppm=median(timeline.drift_ppm) or 0.0,
         duration_s=pair.recorded_frames / mic.rate,
     )
-    _warn(pair, plan, result, timeline)
+    if timeline.nonfinite_samples:
+        warn_of(pair, f"{timeline.nonfinite_samples} NaN or infinite samples were taken as zero")
+    if far is not None:
+        _warn(pair, plan, result)
     return result, timeline
 
 
@@ -209,13 +217,11 @@ def _untouched(mic: Signal, timeline: Timeline) -> Iterator[Block]:
         yield finite(block)
 
 
-def _warn(pair: Pair, plan: Plan, result: CancelResult, timeline: Timeline) -> None:
+def _warn(pair: Pair, plan: Plan, result: CancelResult) -> None:
     far, (echo, own_voice, _) = pair.far.name, plan.paths
     outcome = (
         "only noise was removed" if plan.settings.denoise else "the microphone is left untouched"
     )
-    if timeline.nonfinite_samples:
-        warn_of(pair, f"{timeline.nonfinite_samples} NaN or infinite samples were taken as zero")
     if own_voice is not None and plan.stretches:
         warn_of(pair, f"{far} also holds its voice, which was kept while the echo was removed")
     elif own_voice is not None:

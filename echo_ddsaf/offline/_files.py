@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from echo_ddsaf._audio_files import AudioWriter, StrPath, atomic_path, check_output
-from echo_ddsaf._errors import EchoError
+from echo_ddsaf._errors import EchoError, SettingError
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, Engine, Settings
 from echo_ddsaf.offline._cleaning import clean_pair
-from echo_ddsaf.offline._inputs import Choice, open_inputs, raw_forms
+from echo_ddsaf.offline._inputs import Choice, open_inputs, open_microphone, raw_forms
 from echo_ddsaf.offline._pair import Options
 from echo_ddsaf.offline._result import CancelResult
 from echo_ddsaf.offline._streams import Progress
@@ -17,7 +17,7 @@ from echo_ddsaf.offline._streams import Progress
 def cancel_file(
     *,
     mic: StrPath,
-    far: StrPath,
+    far: StrPath | None,
     output: StrPath,
     report: StrPath | None = None,
     mic_track: int | None = None,
@@ -67,7 +67,7 @@ def cancel_file(
     engine, suppress, tail_ms, max_delay_ms
         As for `EchoCanceller`.
     denoise
-        Remove noise as well, even from a microphone that holds no echo.
+        Remove noise as well, even from a microphone that holds no echo. `far` may then be None.
     progress
         Called often with the share that is done, 0 to 1. If it raises, the work stops.
 
@@ -84,6 +84,8 @@ def cancel_file(
     """
     settings = Settings(engine, suppress, tail_ms, max_delay_ms, denoise=denoise)
     options = Options(settings, causal, offset_ms)
+    if far is None and not denoise:
+        raise SettingError("far is None; name what the loudspeaker played, or give denoise=True")
     mic_raw, far_raw = raw_forms(
         raw_rate, raw_encoding, raw_channels, far_raw_rate, far_raw_encoding
     )
@@ -96,7 +98,7 @@ def cancel_file(
 def clean_file(
     mic: StrPath,
     mic_choice: Choice,
-    far: StrPath,
+    far: StrPath | None,
     far_choice: Choice,
     output: StrPath,
     options: Options,
@@ -105,12 +107,17 @@ def clean_file(
     force: bool,
     progress: Progress | None,
 ) -> CancelResult:
-    source, heard, played = open_inputs(mic, mic_choice, far, far_choice)
-    check_output(output, inputs=(mic, far), force=force)
+    source, heard, played = (
+        open_microphone(mic, mic_choice)
+        if far is None
+        else open_inputs(mic, mic_choice, far, far_choice)
+    )
+    inputs = (mic,) if far is None else (mic, far)
+    check_output(output, inputs=inputs, force=force)
     if report is not None:
         if Path(report).suffix.lower() != ".png":
             raise EchoError(f"{report} does not end in .png; the report is a PNG picture")
-        check_output(report, inputs=(mic, far, output), force=force)
+        check_output(report, inputs=(*inputs, output), force=force)
     writer = AudioWriter(
         output, heard.rate, heard.channels, source.subtype, source.counted_frames, source
     )
@@ -128,5 +135,6 @@ def clean_file(
         if picture is not None:
             from echo_ddsaf.offline._report.picture import draw_report  # matplotlib is slow to load
 
-            draw_report(picture, timeline, result, Path(heard.name).name, Path(played.name).name)
+            names = (Path(side.name).name for side in (heard, played) if side)
+            draw_report(picture, timeline, result, *names)
     return replace(result, clipped_samples=writer.clipped_samples)

@@ -52,11 +52,8 @@ def open_inputs(
         flag for flag, side in (("--mic-track", mic), ("--far-track", far)) if not side.track
     ]
     for file, flag in (mic_file, "--mic-track"), (far_file, "--far-track"):
-        if flag in unchosen and len(file.tracks) > 1:
-            raise SettingError(
-                f"{file.path} has {len(file.tracks)} audio tracks, {file.list_tracks()};"
-                f" choose with {' and '.join(unchosen) if is_one_file else flag}"
-            )
+        if flag in unchosen:
+            _check_one_track(file, " and ".join(unchosen) if is_one_file else flag)
     _check_rate(mic_file, MIN_RATE_HZ, "a microphone")
     _check_rate(far_file, MIN_FAR_RATE_HZ, "a far end")
     mics, fars = _channels(mic_file, mic.channel), _channels(far_file, far.channel)
@@ -72,6 +69,23 @@ def open_inputs(
                 " channels with --mic-channel and --far-channel"
             )
     return mic_file, _signal(mic_file, mics), _signal(far_file, fars)
+
+
+def open_microphone(path: StrPath, mic: Choice) -> tuple[AudioFile, Signal, None]:
+    """As `open_inputs`, with no far end."""
+    file = AudioFile(path, 1 if mic.track is None else mic.track, mic.raw)
+    if mic.track is None:
+        _check_one_track(file, "--mic-track")
+    _check_rate(file, MIN_RATE_HZ, "a microphone")
+    return file, _signal(file, _channels(file, mic.channel)), None
+
+
+def _check_one_track(file: AudioFile, flags: str) -> None:
+    if len(file.tracks) > 1:
+        raise SettingError(
+            f"{file.path} has {len(file.tracks)} audio tracks, {file.list_tracks()};"
+            f" choose with {flags}"
+        )
 
 
 def _within_one_file(mic: Choice, far: Choice, tracks: int) -> tuple[Choice, Choice]:

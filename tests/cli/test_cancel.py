@@ -93,3 +93,16 @@ def test_a_screen_recording_lists_its_tracks_and_is_then_cleaned_in_place(tmp_pa
         assert removed_db(tidy().mic, clean) > 25
     for stream in (0, 1):
         assert packets_of("clean.mkv", stream) == packets_of("screen.mkv", stream)
+
+
+@pytest.mark.filterwarnings("error")
+def test_denoise_needs_no_far_end(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    noise = 0.01 * np.random.default_rng(0).standard_normal(3 * RATE)
+    write(tmp_path / "mic.wav", noise)
+    line = "cancel --mic mic.wav --denoise -o clean.wav --report report.png"
+    assert "noise only" in CliRunner().invoke(app, line, catch_exceptions=False).stdout
+    clean = soundfile.read("clean.wav")[0]
+    assert len(clean) == len(noise)
+    assert removed_db(noise, clean) > 6
+    assert names_in(tmp_path) == ["clean.wav", "mic.wav", "report.png"]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import soxr
 
-from echo_ddsaf.offline import cancel_arrays
+from echo_ddsaf import EchoError
+from echo_ddsaf.offline import cancel_arrays, cancel_file
 from tests.support import RATE, far_speech, near_speech, removed_db, span
 from tools.benchmarks.files.bleed import conversation, worst_turn_lost_db
 
@@ -39,3 +40,8 @@ def test_a_microphone_with_no_echo_is_denoised_in_its_own_form(rate):
     clean = soxr.resample(clean[:, 1], rate, RATE)
     assert removed_db(mic[PAUSE], clean[PAUSE]) > 12
     assert worst_turn_lost_db(scene, clean) < 1
+
+
+def test_without_denoise_a_far_end_is_needed(tmp_path):
+    with pytest.raises(EchoError, match="far is None"):
+        cancel_file(mic=tmp_path / "mic.wav", far=None, output=tmp_path / "clean.wav")

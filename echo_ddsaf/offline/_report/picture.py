@@ -24,13 +24,13 @@ _PATH_SHARE = 0.999  # of the path's energy is shown
 _PATH_MARGIN_MS = 10
 
 
-def draw_report(
-    path: Path, timeline: Timeline, result: CancelResult, mic_name: str, far_name: str
-) -> None:
+def draw_report(path: Path, timeline: Timeline, result: CancelResult, *names: str) -> None:
+    """`names` are the microphone's, and the far end's if there is one."""
     figure = Figure(figsize=(12, 12), dpi=100, layout="constrained")
     *over_time, echo_path = figure.subplots(6, height_ratios=[3, 3, 2, 1.4, 1.4, 2])
     before, after, removed, delay, drift = over_time
-    title = f"{_plain(mic_name)}, with the far end {_plain(far_name)}\n{_headline(result)}"
+    headline = _headline(result) if names[1:] else "With no far end, only noise was removed"
+    title = f"{', with the far end '.join(map(_plain, names))}\n{headline}"
     families, title = _fonts_for(title)
     figure.suptitle(title, parse_math=False, usetex=False, fontfamily=families)
 
@@ -47,7 +47,7 @@ def draw_report(
         axes.tick_params(labelbottom=axes is drift)
     drift.set_xlabel(f"Time ({unit})")
     _draw_path(echo_path, timeline)
-    figure.savefig(path, format="png", metadata={"Title": f"{shown(mic_name)}, {shown(far_name)}"})
+    figure.savefig(path, format="png", metadata={"Title": ", ".join(map(shown, names))})
 
 
 def _plain(name: str) -> str:
