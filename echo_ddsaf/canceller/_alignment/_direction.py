@@ -30,8 +30,10 @@ _NEAREST, _FURTHEST = 2, 6
 _REVERBERANT = 1.2
 # A dry copy has 0.94 or more, also under other sound or through a codec. Loudspeakers have less.
 _DRY_LINEARITY = 0.88
-# Votes rise and fall by one a search, within this range. Half of them mean a late reference.
+# Votes rise and fall by one a search, up to this many. Half of them mean a late reference.
 _MAX_VOTES = 16
+# Other playback can make a dry copy look reverberant for a second, so votes against last longer.
+_MIN_VOTES = -64
 # A voice resembles itself for this long, so a copy leaves false peaks up to here on the other side.
 _SELF_SIMILAR_MS = 80
 # Further off, only its faintest chance peaks are set aside.
@@ -89,14 +91,19 @@ def judge(d: Direction, forward: Correlator, forward_height: float, status: Reco
     if state.height > _DOMINANCE * forward_height:
         state.own_echo_searches = max(state.own_echo_searches - 1, 0)
         vote = 1 if _room_is_at_the_microphone(d, forward) else -1
-        state.votes = min(max(state.votes + vote, 0), _MAX_VOTES)
+        state.votes = min(max(state.votes + vote, _MIN_VOTES), _MAX_VOTES)
         if state.votes >= _MAX_VOTES // 2:
             status.reference_late_samples = lead
-        elif state.votes == 0:
+        elif state.votes <= 0:
             status.reference_late_samples = 0.0
         status.reference_copies_mic = not (status.found or status.reference_late_samples)
     elif forward_height > state.height:
-        state.votes, status.reference_late_samples = 0, 0.0
+        state.votes, status.reference_late_samples = min(state.votes, 0), 0.0
+
+
+@kernel
+def forget(d: Direction, status: Record) -> None:
+    d.state.votes, status.reference_late_samples, status.reference_copies_mic = 0, 0.0, False
 
 
 @kernel

@@ -1,12 +1,16 @@
-"""Audio that cannot teach the filter: a muted microphone, and holes in the reference.
+"""Audio that cannot teach the filter: a muted microphone, holes in the reference, and tones.
 
 A hole is a short run of zeros within sound: a block that reached the loudspeaker and not us.
+
+Ringback, beeps and key tones leave the delay unsure by whole periods, and make the filter sure of
+taps that are right at one frequency only. A call that opens with them starts afresh once they end.
 """
 
 import math
 
-from echo_ddsaf._kernels import WIDTH, Floats, kernel, load, power, splat, total
+from echo_ddsaf._kernels import WIDTH, Floats, Record, kernel, load, power, record, splat, total
 from echo_ddsaf.canceller._alignment._history import History
+from echo_ddsaf.canceller._alignment._whitening import STEP_HOPS, Spectra
 from echo_ddsaf.canceller._layout import HOP_MS, HOPS_PER_FRAME
 
 # Under one 16-bit step, which no live microphone's noise is.
@@ -20,6 +24,12 @@ _PEAK_SHARE = 0.1
 _PEAK_DECAY = 0.995
 # For this long after a hole, zeros count as another before their end is known.
 _WARY_HOPS = 5000 // HOP_MS
+# The edges of a beep are not tones, but they last for only a few steps.
+_RICH_STEPS = 6
+# Speech that begins with a steady vowel is no reason to start again.
+_MIN_TONE_STEPS = 12
+# Sound more than 25 dB under the tones, such as a line's hiss, teaches too little to count.
+_AUDIBLE_SHARE = 3e-3
 
 
 @kernel
@@ -93,3 +103,34 @@ def missing_power(h: History, end: int, delay: float) -> float:
     for hop in range(last - HOPS_PER_FRAME + 1, last + 1):
         summed += h.missing_power[hop % len(h.missing_power)]
     return summed / HOPS_PER_FRAME
+
+
+def make_tones() -> Record:
+    return record(
+        loudest=0.0,  # the power of any frame so far
+        loudest_rich=0.0,
+        tone_steps=0,  # in all
+        rich_steps=0,  # in a row
+        ended_hop=0,
+    )
+
+
+@kernel
+def only_tones(tones: Record) -> bool:
+    """Whether tones are all that the filter has had to learn from."""
+    is_poor = tones.loudest_rich < _AUDIBLE_SHARE * tones.loudest
+    return bool(is_poor and tones.tone_steps >= _MIN_TONE_STEPS)
+
+
+@kernel
+def note_tones(tones: Record, far: Spectra, hop_count: int) -> None:
+    """Take in one step of the far end."""
+    level, is_tone = far.frame_power[0], far.tone_steps[0] > 0
+    tones.loudest = max(tones.loudest, level)
+    is_audible = level > _AUDIBLE_SHARE * tones.loudest
+    tones.tone_steps += is_audible and is_tone
+    tones.rich_steps = tones.rich_steps + 1 if is_audible and not is_tone else 0
+    if tones.rich_steps >= _RICH_STEPS:
+        if only_tones(tones):
+            tones.ended_hop = hop_count - _RICH_STEPS * STEP_HOPS
+        tones.loudest_rich = max(tones.loudest_rich, level)

@@ -33,6 +33,19 @@ def make_health() -> Record:
 
 
 @kernel
+def is_useful(health: Record) -> bool:
+    """Whether the filter has removed 3 dB of late."""
+    return bool(health.best_ratio > _USEFUL_RATIO)
+
+
+@kernel
+def forget(health: Record, status: Record) -> None:
+    status.mic_energy = status.error_energy = health.best_ratio = 0.0
+    health.echo_energy = health.foreground_error_energy = 0.0
+    status.converged = status.diverged = False
+
+
+@kernel
 def take_in(health: Record, status: Record, energies: Record) -> None:
     # A muted microphone says nothing against an echo that is known.
     status.hops_without_echo += status.far_active and not (status.muted and status.found)

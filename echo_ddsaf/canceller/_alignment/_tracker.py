@@ -18,7 +18,7 @@ from echo_ddsaf.canceller._layout import HOP_MS, SILENT_FAR_POWER, Layout
 from echo_ddsaf.canceller._messages import make_filter_changes, make_status
 
 # Taps before the direct path: a subband filter needs them to place an echo between two hops.
-_LEAD_HOPS = 3
+LEAD_HOPS = 3
 # The filter is moved only when the direct path has wandered this much further in.
 _SLACK_HOPS = 4
 # A long memory finds a faint echo. A short one, used after a divergence, notices a jump.
@@ -38,6 +38,8 @@ _COMPLETE_RATIO = 300.0
 # The onset is looked for at three of every four of these marks, and the arrival at the fourth.
 _REVIEW_HOPS = 8 * STEP_HOPS
 _ONSET_REVIEWS = 60  # ten seconds of echo
+# A jump empties the correlator, whose first seconds then show false onsets. The room is the same.
+_REVIEWS_AFTER_JUMP = 12
 # The filter has lost the echo if it predicts under this share of what correlates.
 _LOST_SHARE = 0.05
 _RELEARN_PAUSE_HOPS = 250
@@ -67,6 +69,7 @@ class Alignment(NamedTuple):
     direction: Direction
     drift: Drift
     health: Record
+    tones: Record
     state: Record
     status: Record
     changes: Record
@@ -83,6 +86,7 @@ def make_alignment(layout: Layout) -> Alignment:
         direction=_direction.make_direction(layout),
         drift=_drift.make_drift(),
         health=_health.make_health(),
+        tones=_gaps.make_tones(),
         state=record(
             position=0.0,  # the reference's delay, in samples like the next four
             peak=0.0,
@@ -90,8 +94,10 @@ def make_alignment(layout: Layout) -> Alignment:
             arrival=0.0,
             longest_lead=0.0,  # of any onset over the peak, in the reviews counted below
             reviews=0,
+            skipped_reviews=0,  # still to come
             candidate=0.0,
             votes=0,
+            is_provisional=False,  # the delay was found from tones alone
             relearned_hop=0,
             silent_hops=0,  # of the far end, in a row
             confirmed_hop=0,  # when the echo was last seen while the far end played
@@ -110,6 +116,7 @@ def inherit(new: Alignment, old: Alignment, elapsed_samples: int) -> None:
     new.correlator.state["channel"] = old.status["lead_mic"]
     for name in ("echo_energy", "best_ratio"):
         new.health[name] = old.health[name]
+    new.tones["loudest_rich"] = old.tones["loudest"]
     for name in ("position", "peak", "onset", "arrival"):
         new.state[name] = old.state[name] - ratio * elapsed_samples
     new.drift.state["lag"] = new.state["peak"]
@@ -121,7 +128,7 @@ def inherit(new: Alignment, old: Alignment, elapsed_samples: int) -> None:
 def place(a: Alignment) -> None:
     """Move by whole hops, which loses nothing, until the onset is just inside the filter."""
     hop = a.layout.hop_samples
-    lead_hops = min(_LEAD_HOPS, a.layout.tail_hops // 4)
+    lead_hops = min(LEAD_HOPS, a.layout.tail_hops // 4)
     # Undoing drift needs room to interpolate, even at the cost of the lead.
     lowest = REACH_SAMPLES if a.drift.state.ratio and a.state.onset > 2 * hop else 0
     wanted = math.floor((a.state.onset - a.state.position) / hop + 0.5) - lead_hops
@@ -151,7 +158,7 @@ def jump(a: Alignment, samples: float) -> None:
     """The same room has another delay from now on."""
     _slide(a, samples)
     a.changes.moved = True
-    a.state.votes = 0
+    a.state.votes, a.state.skipped_reviews = 0, _REVIEWS_AFTER_JUMP
     _correlator.fade(a.correlator, 0.0)
     _drift.restart(a.drift, a.correlator, a.state.peak)
 
@@ -204,7 +211,9 @@ def _hold(a: Alignment, factor: float, height: float, gain: float, hop_count: in
     state.onset += lag - state.peak
     state.arrival += lag - state.peak
     state.peak = lag
-    if hop_count % (4 * _REVIEW_HOPS) == 0:
+    if state.skipped_reviews:
+        state.skipped_reviews -= hop_count % _REVIEW_HOPS == 0
+    elif hop_count % (4 * _REVIEW_HOPS) == 0:
         # A tone has peaks all along its length, but nothing arrives before the onset.
         state.arrival = max(_find_onset(a, factor, _ARRIVAL_SHARE * height), state.onset)
     elif hop_count % _REVIEW_HOPS == 0:
@@ -242,35 +251,42 @@ def _search(a: Alignment, hop_count: int, looks_back: bool) -> None:
     if a.status.far_active:
         state.confirmed_hop = hop_count
     gain = _delay.echo_gain(c, partition_of(c, lag), partition_of(c, lag))
-    if a.status.found and _hold(a, factor, height, gain, hop_count):
+    if converged and _gaps.only_tones(a.tones):  # any other delay would fit no better
+        state.votes = 0
+        return
+    is_known = a.status.found and not state.is_provisional
+    if is_known and _hold(a, factor, height, gain, hop_count):
         state.votes = 0
         place(a)
         return
     is_far_off = abs(lag - state.peak) > _SAME_ROOM_HOPS * a.layout.hop_samples
+    is_misplaced = is_far_off and not _health.is_useful(a.health)
     still_fits = not (a.health.divergence_hops or _is_lost(a, partition_of(c, lag), height))
-    if a.status.found and is_far_off and still_fits:
+    if is_known and is_far_off and still_fits and not is_misplaced:
         state.votes = 0
         return
     # Reflections of one room take turns at being strongest, so a vote may go to a neighbour.
-    agrees = abs(lag - state.candidate) < (same_samples if a.status.found else 2 * c.step_samples)
+    agrees = abs(lag - state.candidate) < (same_samples if is_known else 2 * c.step_samples)
     state.votes = state.votes + 1 if agrees else 1
     state.candidate = lag
-    if state.votes < (_VOTES_TO_MOVE if a.status.found else _VOTES_TO_FIND):
+    if state.votes < (_VOTES_TO_MOVE if is_known else _VOTES_TO_FIND):
         return
     jump_samples = lag - state.peak
     state.peak = lag
     state.onset = _find_onset(a, factor, _COVERED_SHARE * height)
     state.arrival = _find_onset(a, factor, _ARRIVAL_SHARE * height)
-    if not a.status.found:
+    if not is_known:
         a.changes.clear = not converged
-        _relearn(a, gain, hop_count, REPLAY_HOPS)
+        _relearn(a, gain, hop_count, min(REPLAY_HOPS, hop_count - a.tones.ended_hop))
     elif a.health.divergence_hops and not converged:
         # Otherwise another reflection of the same room has merely become the strongest.
         state.position += math.floor(jump_samples + 0.5)
         a.changes.restore = a.changes.moved = True
         _relearn(a, gain, hop_count, _JUMP_REPLAY_HOPS)
+    elif is_misplaced:
+        _relearn(a, gain, hop_count, _JUMP_REPLAY_HOPS)
     a.status.found, state.votes, state.reviews = True, 0, 0
-    a.status.reference_copies_mic = False
+    a.status.reference_copies_mic = state.is_provisional = False
     _drift.restart(a.drift, c, lag)
     place(a)
 
@@ -288,23 +304,46 @@ def _follow_level(a: Alignment) -> None:
 
 
 @kernel
+def _start_afresh(a: Alignment, hop_count: int) -> None:
+    """Forget what tones have taught. The filter stays where it is until the delay is known."""
+    _correlator.fade(a.correlator, 0.0)
+    _correlator.fade(a.direction.reverse, 0.0)
+    _health.forget(a.health, a.status)
+    a.state.is_provisional, a.state.votes = a.status.found, 0
+    a.drift.state.ratio, a.status.hops_without_echo = 0.0, 0
+    _relearn(a, a.status.gain, hop_count, hop_count - a.tones.ended_hop)
+
+
+@kernel
+def _follow_tones(a: Alignment, hop_count: int) -> None:
+    c, status, had_only_tones = a.correlator, a.status, _gaps.only_tones(a.tones)
+    _gaps.note_tones(a.tones, a.whitening.far, hop_count)
+    if _gaps.only_tones(a.tones):
+        _direction.forget(a.direction, status)  # a tone seems to come first in either input
+        a.changes.raise_uncertainty |= a.tones.rich_steps == 1  # this may be the first word
+    elif had_only_tones:
+        _start_afresh(a, hop_count)
+    is_tone = c.is_tone[_correlator.source_slot(c, partition_of(c, a.state.peak))]
+    status.rests_on_tone = is_tone and status.found and status.converged
+
+
+@kernel
 def _correlate(a: Alignment, history: History, hop_count: int) -> None:
     status, w, step = a.status, a.whitening, hop_count // STEP_HOPS
     listen(w, history)
     _correlator.push(a.correlator, w.far, 0)
     _correlator.push(a.direction.reverse, w.mic, status.lead_mic)
-    is_tone = a.correlator.is_tone[
-        _correlator.source_slot(a.correlator, partition_of(a.correlator, a.state.peak))
-    ]
-    status.rests_on_tone = is_tone and status.found and status.converged
+    _follow_tones(a, hop_count)
     if not status.found:
         status.recent_far_power = _correlator.strongest_source_power(a.correlator)
     if status.holds_learning:
         return
     # While the filter is doing well there is little to find, so half the steps are enough.
-    relaxed = status.found and status.converged
+    relaxed = status.found and status.converged and not a.state.is_provisional
     # A filter can do well on a reference that is late by a moment, and on no other.
     looks_back = not relaxed or a.state.position < a.layout.hop_samples
+    looks_back |= status.reference_late_samples > 0
+    looks_back &= not (_gaps.only_tones(a.tones) or a.correlator.is_tone[a.correlator.state.newest])
     if step > _OPENING_STEPS and (not relaxed or step % 2):
         decay = _SHORT_DECAY if status.found and a.health.divergence_hops else _LONG_DECAY
         decay = decay * decay if relaxed else decay
@@ -315,7 +354,9 @@ def _correlate(a: Alignment, history: History, hop_count: int) -> None:
         _drift.follow(a.drift, a.correlator, w, history.state.samples)
     elif not status.converged:
         _follow_level(a)
-    if step % (8 if relaxed else 2) == 0:
+    if status.rests_on_tone:
+        a.state.votes = 0
+    elif step % (8 if relaxed else 2) == 0:
         _search(a, hop_count, looks_back and (not status.found or step % 8 == 0))
 
 

@@ -41,7 +41,7 @@ def test_when_the_leading_microphone_dies_another_takes_over():
     mic[span(3, rate=RATE), 0] = 0
     run = cancel(mic, scene.far, RATE)
     assert run.stats[-1].delay_ms == pytest.approx(300, abs=1)
-    assert run.removed_db(9) > 37.5
+    assert run.removed_db(9, 10.95) > 38  # the last frames hold the click of the scene's end
 
 
 def test_two_identical_loudspeakers_do_nearly_as_well_as_one():

@@ -45,7 +45,6 @@ def test_too_little_lookahead_leaves_the_rest_to_report():
     assert run.stats[-1].reference_late_ms == pytest.approx(40, abs=1)
 
 
-@known_fault("once the filter converges, the direction is no longer judged, and the verdict stays")
 def test_the_report_ends_when_the_reference_is_in_time_again():
     before, after = (dense_room(delay_ms, decay_s=0.3) for delay_ms in (0, 110))
     scene = make_scene(far_speech(10), before, RATE, changes={5: after})
@@ -85,11 +84,24 @@ def test_a_monitored_voice_is_kept_under_other_playback(other):
     assert voice_kept_db(voice, run.clean) > -0.6
 
 
-@known_fault("for half a second at a time, other playback makes a dry copy look reverberant")
-@pytest.mark.parametrize("other", [music, far_speech])
+UNDER_MUSIC = known_fault("music from the start makes a dry copy look reverberant for a while")
+
+
+@pytest.mark.parametrize("other", [pytest.param(music, marks=UNDER_MUSIC), far_speech])
 def test_a_monitored_voice_under_other_playback_is_not_called_late(other):
     _, run = monitored_under(other)
     assert set(run.seen("reference_late_ms")) == {None}
+
+
+@pytest.mark.parametrize(("monitor_ms", "delay_ms"), [(10, 40), (20, 120)])
+def test_a_monitored_voice_takes_turns_with_a_real_echo(monitor_ms, delay_ms):
+    is_users_turn = np.arange(16 * RATE) // (4 * RATE) % 2 == 0
+    voice, far = near_speech(16) * is_users_turn, far_speech(16) * ~is_users_turn
+    mic = make_scene(far, dense_room(delay_ms), RATE).mic + voice
+    run = cancel(mic, far + later(voice, monitor_ms), suppress=True)
+    assert set(run.seen("reference_late_ms")) == {None}
+    assert voice_kept_db(voice, run.clean) > -0.8
+    assert run.removed_db(12.5) > 44
 
 
 def test_an_echo_that_begins_after_monitoring_is_removed():

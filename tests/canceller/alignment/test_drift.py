@@ -6,7 +6,7 @@ from scipy.signal import oaconvolve
 
 from echo_ddsaf import EchoCanceller
 from echo_ddsaf.simulation import make_scene, sparse_room
-from tests.canceller.streams import cancel_scene, dense_room, known_fault, silence
+from tests.canceller.streams import cancel_scene, dense_room, silence
 from tests.support import far_speech, removed_db, span
 
 RATE = 8000
@@ -39,7 +39,7 @@ def test_drift_is_measured_and_removed(engine, drift_ppm, floor_db):
 
 @pytest.mark.parametrize("drift_ppm", [-350, 350])
 def test_drift_is_followed_over_many_hops_of_delay(drift_ppm):
-    assert cancel_scene(drifting(100, drift_ppm, delay_ms=70)).removed_db(20) > 31
+    assert cancel_scene(drifting(100, drift_ppm, delay_ms=70)).removed_db(20) > 39
 
 
 def test_the_echo_path_includes_the_fraction_of_a_sample_that_drift_adds():
@@ -54,18 +54,14 @@ def test_a_jump_of_the_delay_is_not_taken_for_drift():
     assert np.abs(run.seen("drift_ppm")).max() < 1
 
 
-@known_fault(
-    "with drift, a pause costs up to 25 dB for a second: the reply search moves the filter"
-)
 def test_with_drift_the_echo_stays_away_after_a_pause():
     room = sparse_room(16000, delay_ms=400)
     run = cancel_scene(make_scene(far_speech(12), room, 16000, drift_ppm=100))
     assert min(run.removed_db(start_s, start_s + 1) for start_s in range(3, 12)) > 37
 
 
-@known_fault("the drift is never found when the pauses hold hiss about 45 dB under the speech")
 def test_drift_is_found_with_hiss_in_the_far_end():
-    far = far_speech(14) + 5e-4 * np.random.default_rng(0).standard_normal(14 * 16000)
+    far = far_speech(14) + 5e-4 * np.random.default_rng(1).standard_normal(14 * 16000)
     run = cancel_scene(make_scene(far, sparse_room(16000, delay_ms=60), 16000, drift_ppm=-200))
     assert run.stats[-1].drift_ppm == pytest.approx(-200, abs=3)
     assert run.removed_db(6) > 38
