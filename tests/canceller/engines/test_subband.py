@@ -27,6 +27,14 @@ def test_whitening_learns_a_reverberant_room_within_two_seconds():
     assert cancel_scene(scene).removed_db(1) > 31.5
 
 
+def test_attraction_keeps_the_empty_taps_of_a_sparse_room_near_zero():
+    room = sparse_room(RATE, taps=1, delay_ms=30)
+    aec = cancel_scene(make_scene(far_speech(4), room, RATE, noise_db=-20)).aec
+    assert (
+        removed_db(np.linalg.norm(room), np.linalg.norm(aec.echo_path()[0, 0, span(0.06)])) > 10.5
+    )
+
+
 def test_the_error_memory_follows_a_reflection_that_appears():
     room = sparse_room(RATE, taps=3, length_ms=20, delay_ms=30)
     reflected = np.append(room, [*silence(0.06), 0.15])

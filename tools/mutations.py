@@ -1,0 +1,169 @@
+"""Switches off one mechanism of the canceller at a time, and shows the test that then fails.
+
+A temporary copy of the project gets a switch for each mechanism, so that one compile serves for
+all. The exit status is 1 if a test does not notice, or fails with nothing switched off.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+ROOT = Path(__file__).resolve().parents[1]
+SOURCE = Path("echo_ddsaf/canceller")
+TESTS = Path("tests/canceller")
+_COPIED = ("echo_ddsaf", "recordings", "tests", "tools")
+
+
+_SWITCH = "ECHO_DDSAF_MUTATION"
+_LAYOUT_END = "    lookahead_samples: int\n"
+_LAYOUT_SWITCH = f'    mutation: int = int(__import__("os").environ["{_SWITCH}"])\n'
+
+
+class Mutation(NamedTuple):
+    file: str  # under SOURCE
+    replacements: dict[str, str]  # IS_ON becomes a condition on `layout`
+    test_file: str  # under TESTS
+    test: str
+
+
+MUTATIONS = {
+    "error-memory": Mutation(
+        "_engines/_subband.py",
+        {
+            "tap.memory + step": "tap.memory + step * s.tuning.on",
+            "tuning=record(": "tuning=record(on=1.0 * (IS_ON), ",
+        },
+        "engines/test_subband.py",
+        "test_the_error_memory_follows_a_reflection_that_appears",
+    ),
+    "attraction": Mutation(
+        "_engines/_subband.py",
+        {"attraction=_ATTRACTION": "attraction=_ATTRACTION * (IS_ON)"},
+        "engines/test_subband.py",
+        "test_attraction_keeps_the_empty_taps_of_a_sparse_room_near_zero",
+    ),
+    "whitening": Mutation(
+        "_engines/_subband.py",
+        {"_WHITENING * np.exp": "(IS_ON) * _WHITENING * np.exp"},
+        "engines/test_subband.py",
+        "test_whitening_learns_a_reverberant_room_within_two_seconds",
+    ),
+    "extra-process-noise": Mutation(
+        "_engines/_subtraction.py",
+        {"extra_process_noise = extra": "extra_process_noise = extra * (s.IS_ON)"},
+        "engines/test_subtraction.py",
+        "test_extra_process_noise_follows_a_volume_that_is_turned_up",
+    ),
+    "comfort-noise": Mutation(
+        "_suppressor/_gains.py",
+        {
+            "state=record(": "state=record(comfort=1.0 * (IS_ON), ",
+            "sqrt(HOPS_PER_FRAME * missing)": "sqrt(HOPS_PER_FRAME * missing) * p.state.comfort",
+        },
+        "test_comfort_noise.py",
+        "test_the_noise_under_a_removed_echo_has_the_level_and_colour_that_it_has_in_a_pause",
+    ),
+    "foreground-filter": Mutation(
+        "_engines/_subtraction.py",
+        {"_CHOICE_START), 0, 1)": "_CHOICE_START), 0.0 if s.IS_ON else 1.0, 1)"},
+        "engines/test_subtraction.py",
+        "test_the_foreground_filter_keeps_removing_echo_under_a_voice",
+    ),
+    "growing-tail": Mutation(
+        "_engines/_tail.py",
+        {"taps + _CHANGE_HOPS": "taps + _CHANGE_HOPS * (s.IS_ON)"},
+        "engines/test_tail.py",
+        "test_it_grows_in_a_reverberant_room",
+    ),
+    "drift-correction": Mutation(
+        "_alignment/_tracker.py",
+        {"a.drift.state.ratio * hop": "a.drift.state.ratio * hop * (a.IS_ON)"},
+        "alignment/test_drift.py",
+        "test_drift_is_followed_over_many_hops_of_delay",
+    ),
+    "reply-search": Mutation(
+        "_alignment/_reply.py",
+        {"is_usable = ": "is_usable = a.IS_ON and "},
+        "alignment/test_replies.py",
+        "test_each_delay_is_found_within_a_tenth_of_a_second_of_its_echo",
+    ),
+    "replay": Mutation(
+        "_alignment/_replay.py",
+        {"if a.changes.replay_hops:": "if a.changes.replay_hops > 0 and a.IS_ON:"},
+        "alignment/test_delay.py",
+        "test_what_came_before_the_delay_was_known_is_learned_from",
+    ),
+}
+
+
+def switched_sources() -> dict[str, str]:
+    """The new text of each file that gets a switch."""
+    edits = [("_layout.py", _LAYOUT_END, _LAYOUT_END + _LAYOUT_SWITCH)]
+    for number, mutation in enumerate(MUTATIONS.values()):
+        for old, new in mutation.replacements.items():
+            edits.append((mutation.file, old, new.replace("IS_ON", f"layout.mutation != {number}")))
+    sources = {file: (ROOT / SOURCE / file).read_text(encoding="utf-8") for file, _, _ in edits}
+    for file, old, new in edits:
+        if sources[file].count(old) != 1:
+            raise ValueError(f"{file} no longer holds {old!r} once; update the mutation")
+        sources[file] = sources[file].replace(old, new)
+    return sources
+
+
+def _failed_assertion(project: Path, names: Sequence[str], off: str | None) -> str | None:
+    """Run these mutations' tests. A crash or a compile error proves nothing, and ends the run."""
+    report = project / "report.xml"
+    report.unlink(missing_ok=True)
+    tests = [f"{TESTS / MUTATIONS[name].test_file}::{MUTATIONS[name].test}" for name in names]
+    number = list(MUTATIONS).index(off) if off else -1
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-x", f"--junitxml={report}", *tests],
+        cwd=project,
+        env=os.environ | {"PYTHONPATH": str(project), _SWITCH: str(number)},
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode == 0:
+        return None
+    failure = ElementTree.parse(report).find(".//failure") if report.exists() else None
+    message = "" if failure is None else failure.get("message", "").partition("\n")[0]
+    if not message.startswith(("assert", "AssertionError")):
+        sys.exit(f"error: the tests did not reach an assertion\n{done.stdout}{done.stderr}")
+    return message
+
+
+def _is_noticed(project: Path, name: str) -> bool:
+    failure = _failed_assertion(project, [name], off=name)
+    print(f"{name}: {MUTATIONS[name].test}\n    {failure or 'STILL PASSES'}", flush=True)
+    return failure is not None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(MUTATIONS)} (default: all)")
+    names = parser.parse_args().names or list(MUTATIONS)
+    if unknown := [name for name in names if name not in MUTATIONS]:
+        parser.error(f"no {unknown[0]!r}; choose from {', '.join(MUTATIONS)}")
+    with tempfile.TemporaryDirectory() as folder:
+        project = Path(folder)
+        for name in _COPIED:
+            shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("*.pyc"))
+        shutil.copy(ROOT / "pyproject.toml", project)
+        for file, source in switched_sources().items():
+            (project / SOURCE / file).write_text(source, encoding="utf-8")
+        if failure := _failed_assertion(project, names, off=None):
+            sys.exit(f"error: a test fails with nothing switched off: {failure}")
+        unnoticed = [name for name in names if not _is_noticed(project, name)]
+    if unnoticed:
+        sys.exit(f"error: no test noticed the loss of {', '.join(unnoticed)}")
+
+
+if __name__ == "__main__":
+    main()
