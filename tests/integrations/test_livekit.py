@@ -1,4 +1,5 @@
 import asyncio
+from functools import partial
 
 import numpy as np
 import pytest
@@ -57,6 +58,17 @@ def test_the_agent_is_interrupted_by_the_user_and_never_by_itself(caplog):
     assert scores["echo_removed_db"] > 52
     assert scores["voice_lost_db"] < 1
     assert not [record for record in caplog.records if record.name == "echo_ddsaf"]
+
+
+def test_denoise_reaches_the_canceller():
+    async def main():
+        async with call(client, partial(cancel_echo, denoise=True), detects_voice=False) as agent:
+            await until(client, client.seconds)
+        return agent
+
+    client = Client(3, DELAY_MS)
+    client.speak(0, 0.01 * np.random.default_rng(0).standard_normal(3 * RATE_HZ, np.float32))
+    assert removed_from_db(2, client, run_simulated(main()), RATE_HZ) > 50
 
 
 def test_the_reference_follows_a_room_through_a_pause_and_an_interruption(reference):

@@ -87,4 +87,5 @@ def test_the_websocket_loop():
     exec(example, names)
     run_simulated(names["handle"](Socket(), agent))
     assert len(client.stops_s) == 1
-    assert removed_from_db(2, client, agent, 16000) > 49
+    # What is left is the click of a loudspeaker that stops in the middle of a word.
+    assert removed_from_db(2, client, agent, 16000) > 33

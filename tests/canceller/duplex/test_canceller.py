@@ -69,6 +69,13 @@ def test_the_cuts_do_not_change_the_output(playback_sizes, capture_sizes, paced,
     assert clean + bytes(aec.flush()) == uncut_output()
 
 
+def test_denoise_reaches_the_canceller():
+    noise = 0.01 * np.random.default_rng(0).standard_normal(3 * RATE, np.float32)
+    plain, denoised = (DuplexCanceller(denoise=on).capture(noise) for on in (False, True))
+    assert removed_db(noise[span(2)], plain[span(2)]) < 0.5
+    assert removed_db(noise[span(2)], denoised[span(2)]) > 50
+
+
 def test_stereo_bytes_may_be_cut_inside_a_frame():
     far, mic = (np.frombuffer(x, "<i2").repeat(2).tobytes() for x in (REPLY, MIC))
     outputs = []
