@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -183,6 +184,12 @@ def _from_integers(builder: Any, a: Any) -> Any:
     return builder.sitofp(builder.bitcast(a, INTEGERS), FLOATS)
 
 
+def _fenced(builder: Any, integers: Any) -> Any:
+    """The same value, which LLVM cannot merge into a longer sum. Only floats have a fence."""
+    floats = builder.bitcast(integers, FLOATS)
+    return builder.bitcast(_intrinsic("arithmetic.fence")(builder, floats), INTEGERS)
+
+
 def _add_products(first_byte: int) -> Callable[..., Any]:
     """Written in the shape that LLVM turns into pmaddwd on x86 and smlal on ARM."""
 
@@ -200,6 +207,8 @@ def _add_products(first_byte: int) -> Callable[..., Any]:
         weights = picked(all_weights, range(first_byte, first_byte + 2 * WIDTH))
         products = builder.mul(*(builder.sext(x, vector(32)) for x in (weights, inputs)))
         dots = builder.add(*(picked(products, range(part, 2 * WIDTH, 2)) for part in (0, 1)))
+        if llvm.llvm_version_info < (20,):  # these regroup the additions, and so lose the shape
+            dots = _fenced(builder, dots)
         return builder.bitcast(builder.add(builder.bitcast(values[0], INTEGERS), dots), FLOATS)
 
     return lower
