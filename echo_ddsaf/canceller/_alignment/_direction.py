@@ -30,10 +30,12 @@ _NEAREST, _FURTHEST = 2, 6
 _REVERBERANT = 1.2
 # A dry copy has 0.94 or more, also under other sound or through a codec. Loudspeakers have less.
 _DRY_LINEARITY = 0.88
-# Votes rise and fall by one a search, up to this many. Half of them mean a late reference.
-_MAX_VOTES = 16
+# Votes rise and fall by at most one a search, up to this many. Half of them mean a late reference.
+_MAX_VOTES = 16.0
 # Other playback can make a dry copy look reverberant for a second, so votes against last longer.
-_MIN_VOTES = -64
+_MIN_VOTES = -64.0
+# In its first half second, a copy under other sound is not yet dry, and leans either way by chance.
+_WEAK_VOTE = 0.25
 # A voice resembles itself for this long, so a copy leaves false peaks up to here on the other side.
 _SELF_SIMILAR_MS = 80
 # Further off, only its faintest chance peaks are set aside.
@@ -51,7 +53,7 @@ class Direction(NamedTuple):
 def make_direction(layout: Layout) -> Direction:
     partitions = round(MAX_LOOKAHEAD_MS) // STEP_MS + 2
     # The first two are the reverse peak's, and the lead is in samples.
-    state = record(lead=0.0, height=0.0, votes=0, own_echo_searches=0)
+    state = record(lead=0.0, height=0.0, votes=0.0, own_echo_searches=0)
     return Direction(layout.rate_hz, make_correlator(layout, partitions, 1), state)
 
 
@@ -66,16 +68,20 @@ def _over_chance(d: Direction, forward: Correlator, partition: int) -> float:
 
 
 @kernel
-def _room_is_at_the_microphone(d: Direction, forward: Correlator) -> bool:
+def _vote(d: Direction, forward: Correlator) -> float:
+    """Positive if the room is at the microphone, and negative if not."""
     partition = partition_of(d.reverse, d.state.lead)
     at_microphone = at_reference = 0.0
     for distance in range(_NEAREST, _FURTHEST + 1):
         at_microphone += _over_chance(d, forward, partition - distance)
         at_reference += _over_chance(d, forward, partition + distance)
     is_dry = phase_linearity(d.reverse, partition, d.state.height) > _DRY_LINEARITY
+    is_reverberant = at_microphone > _REVERBERANT * at_reference
     if d.state.own_echo_searches:  # whose correlation would pass for reverberation
-        return not is_dry and at_microphone > _REVERBERANT * at_reference
-    return at_microphone > (_REVERBERANT if is_dry else 1.0) * at_reference
+        return 1.0 if is_reverberant and not is_dry else -1.0
+    if is_reverberant:
+        return 1.0
+    return _WEAK_VOTE if at_microphone > at_reference and not is_dry else -1.0
 
 
 @kernel
@@ -90,20 +96,19 @@ def judge(d: Direction, forward: Correlator, forward_height: float, status: Reco
         state.own_echo_searches = _OWN_ECHO_SEARCHES
     if state.height > _DOMINANCE * forward_height:
         state.own_echo_searches = max(state.own_echo_searches - 1, 0)
-        vote = 1 if _room_is_at_the_microphone(d, forward) else -1
-        state.votes = min(max(state.votes + vote, _MIN_VOTES), _MAX_VOTES)
-        if state.votes >= _MAX_VOTES // 2:
+        state.votes = min(max(state.votes + _vote(d, forward), _MIN_VOTES), _MAX_VOTES)
+        if state.votes >= _MAX_VOTES / 2:
             status.reference_late_samples = lead
         elif state.votes <= 0:
             status.reference_late_samples = 0.0
         status.reference_copies_mic = not (status.found or status.reference_late_samples)
     elif forward_height > state.height:
-        state.votes, status.reference_late_samples = min(state.votes, 0), 0.0
+        state.votes, status.reference_late_samples = min(state.votes, 0.0), 0.0
 
 
 @kernel
 def forget(d: Direction, status: Record) -> None:
-    d.state.votes, status.reference_late_samples, status.reference_copies_mic = 0, 0.0, False
+    d.state.votes, status.reference_late_samples, status.reference_copies_mic = 0.0, 0.0, False
 
 
 @kernel

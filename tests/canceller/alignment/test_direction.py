@@ -8,7 +8,6 @@ from tests.canceller.streams import (
     cancel,
     cancel_scene,
     dense_room,
-    known_fault,
     later,
     voice_kept_db,
 )
@@ -71,25 +70,12 @@ def test_a_user_who_monitors_their_own_voice_keeps_it(monitor_ms, gain, suppress
     assert set(run.seen("reference_late_ms")) == {None}
 
 
-def monitored_under(other):
-    """The other playback is 8 to 10 dB quieter than the voice."""
+@pytest.mark.parametrize("other", [music, far_speech])
+def test_a_monitored_voice_under_quieter_playback_is_kept_and_not_called_late(other):
     voice = near_speech(10)
     mic = make_scene(0 * voice, [0.0], RATE, near=voice).mic
-    return voice, cancel(mic, later(mic, 25) + 0.3 * other(10), suppress=True)
-
-
-@pytest.mark.parametrize("other", [music, far_speech])
-def test_a_monitored_voice_is_kept_under_other_playback(other):
-    voice, run = monitored_under(other)
+    run = cancel(mic, later(mic, 25) + 0.3 * other(10), suppress=True)
     assert voice_kept_db(voice, run.clean) > -0.6
-
-
-UNDER_MUSIC = known_fault("music from the start makes a dry copy look reverberant for a while")
-
-
-@pytest.mark.parametrize("other", [pytest.param(music, marks=UNDER_MUSIC), far_speech])
-def test_a_monitored_voice_under_other_playback_is_not_called_late(other):
-    _, run = monitored_under(other)
     assert set(run.seen("reference_late_ms")) == {None}
 
 
