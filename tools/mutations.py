@@ -53,7 +53,7 @@ MUTATIONS = {
         "_engines/_subband.py",
         {"_WHITENING * np.exp": "(IS_ON) * _WHITENING * np.exp"},
         "engines/test_subband.py",
-        "test_whitening_learns_a_reverberant_room_within_two_seconds",
+        "test_whitening_learns_a_reverberant_room_within_a_second",
     ),
     "extra-process-noise": Mutation(
         "_engines/_subtraction.py",

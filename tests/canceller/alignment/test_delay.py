@@ -74,10 +74,9 @@ def test_the_shortest_and_longest_tails_work(engine, tail_ms, floor_db):
 
 
 def test_what_came_before_the_delay_was_known_is_learned_from():
-    run = cancel_scene(make_scene(far_speech(2), dense_room(600), RATE))
-    found_s = run.seen("delay_ms").count(None) / len(run.stats) * 2
-    assert found_s < 0.8
-    assert run.removed_db(found_s + 0.2, found_s + 0.5) > 19
+    run = cancel_scene(make_scene(far_speech(2), dense_room(250), RATE))
+    assert None not in run.seen("delay_ms", 0.45)
+    assert run.removed_db(0.55, 0.75) > 25.5
 
 
 @pytest.mark.parametrize("jump_ms", [-200, 200])

@@ -5,7 +5,7 @@ import pytest
 
 from echo_ddsaf.simulation import make_scene, sparse_room
 from tests.canceller.streams import cancel, cancel_scene, dense_room, silence
-from tests.support import RATE, far_speech, near_speech, removed_db, span
+from tests.support import RATE, far_speech, music, near_speech, removed_db, span
 
 
 def path_error_db(room, aec):
@@ -22,24 +22,23 @@ def test_it_learns_a_known_path_from_speech(room, limit_db):
     assert path_error_db(room, run.aec) < limit_db
 
 
-def test_whitening_learns_a_reverberant_room_within_two_seconds():
-    scene = make_scene(far_speech(2), dense_room(30, reverberation_db=3), RATE, noise_db=-60)
-    assert cancel_scene(scene).removed_db(1) > 31.5
+def test_whitening_learns_a_reverberant_room_within_a_second():
+    room = dense_room(30, decay_s=0.1, reverberation_db=3)
+    assert cancel_scene(make_scene(far_speech(3), room, RATE, noise_db=-70)).removed_db(0.5, 1) > 24
 
 
 def test_attraction_keeps_the_empty_taps_of_a_sparse_room_near_zero():
+    """Music shows it best, because its held notes leave many sets of taps that fit."""
     room = sparse_room(RATE, taps=1, delay_ms=30)
-    aec = cancel_scene(make_scene(far_speech(4), room, RATE, noise_db=-20)).aec
-    assert (
-        removed_db(np.linalg.norm(room), np.linalg.norm(aec.echo_path()[0, 0, span(0.06)])) > 10.5
-    )
+    path = cancel_scene(make_scene(music(3), room, RATE, noise_db=-60)).aec.echo_path()[0, 0]
+    assert removed_db(np.linalg.norm(room), np.linalg.norm(path[span(0.06)])) > 28.8
 
 
 def test_the_error_memory_follows_a_reflection_that_appears():
     room = sparse_room(RATE, taps=3, length_ms=20, delay_ms=30)
-    reflected = np.append(room, [*silence(0.06), 0.15])
-    scene = make_scene(far_speech(7), room, RATE, changes={5: reflected})
-    assert cancel_scene(scene).removed_db(5.5, 6.5) > 15
+    reflected = np.append(room, [*silence(0.06), 0.05])
+    scene = make_scene(far_speech(5), room, RATE, changes={3: reflected}, noise_db=-60)
+    assert cancel_scene(scene).removed_db(4, 4.5) > 32.5
 
 
 def test_a_path_is_kept_through_a_pause_in_which_the_user_talks():

@@ -15,7 +15,7 @@ def test_the_foreground_filter_keeps_removing_echo_under_a_voice():
     scene = make_scene(far_speech(9), ROOM, RATE, near=near_speech(4), near_start_s=5)
     voice = cancel(scene.near, 0 * scene.far).clean
     left = cancel_scene(scene).clean - voice
-    assert removed_db(scene.echo[span(5)], left[span(5)]) > 19
+    assert removed_db(scene.echo[span(5)], left[span(5)]) > 20.4  # it adds only 2 dB
 
 
 def test_the_background_filter_takes_over_in_a_new_room():
