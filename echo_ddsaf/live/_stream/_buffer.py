@@ -1,6 +1,6 @@
 """The length of a buffer that starts small, and grows only after xruns."""
 
-_FIRST_MS = 30.0  # three blocks
+_FIRST_MS = 40.0  # a block, and the 30 ms for which a virtual machine can stand still
 _GROWTH = 1.5
 _LONGEST_MS = 200.0  # beyond this a conversation suffers more from the delay than from a click
 _SAME_XRUN_S = 0.5  # one hiccup empties several queues, and may take a few blocks to pass

@@ -69,7 +69,7 @@ def test_a_backlog_that_comes_in_pieces_leaves_the_delay_as_it_was(phase):
 
 
 def test_the_buffer_grows_once_for_each_xrun_and_shrinks_when_all_is_calm():
-    buffer = Buffer(None)
+    buffer = Buffer(30)
     assert [buffer.note_xrun(0), buffer.note_xrun(40), buffer.ms] == [True, False, 90]
     buffer.advance(1)
     assert [buffer.note_xrun(5_000), buffer.ms] == [True, 135], "no buffer covers a sleep"

@@ -45,7 +45,7 @@ def echo_lag_frames(session):
 
 def test_the_buffer_starts_small_and_grows_after_an_xrun(server):
     with noisy_session() as session:
-        assert (session.stats.buffer_ms, session.stats.xruns) == (30, 0)
+        assert (session.stats.buffer_ms, session.stats.xruns) == (40, 0)
         session.read(RATE // 2)
         pause_once(session, session.stats.buffer_ms / 1000 + 0.06).wait()
         wait_until(lambda: session.stats.xruns, "the xrun")
