@@ -11,6 +11,7 @@ processes that spin, and runs with real-time priority and then without. The serv
               microphone, or at a reader of 20 ms blocks at 16 kHz
   CPU         share of one core, for the whole process
   growth      of its resident memory, from a tenth of the way in to the end
+  pause       the longest that the machine kept a real-time thread waiting that does nothing
 
 `module` plays one call in a simulated room through no canceller, through the server's
 module-echo-cancel (WebRTC, with its defaults but no gain control) and through `live --virtual`.
@@ -18,6 +19,7 @@ module-echo-cancel (WebRTC, with its defaults but no gain control) and through `
   echo removed  over 10 s of far end alone, after 5 s to learn
   voice         STOI and level of a near-end talker over the next 10 s, in double talk
   CPU           of the server and the canceller together
+  latency       as above; with no canceller it is the probe's own error
 
 Run it from the root of the checkout, on Linux: python -m tools.benchmarks.live
 """
@@ -26,7 +28,6 @@ import argparse
 import multiprocessing
 import subprocess
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from itertools import product
@@ -37,6 +38,7 @@ from tests.live.sound_server import PROGRAMS, missing_programs
 from tools.benchmarks.command import Records, add_choice_list, print_records, run
 from tools.benchmarks.live.comparison import SYSTEMS, compare
 from tools.benchmarks.live.endurance import WAYS, Call, endure
+from tools.benchmarks.live.probes import longest_pause_ms
 
 BUSY_PROCESSES = 8
 READY_S = 120
@@ -53,8 +55,8 @@ def calls(arguments: argparse.Namespace, seconds: float, *, busy: int, realtime:
             for _ in range(busy):
                 spinning = subprocess.Popen([sys.executable, "-S", "-c", "while True: pass"])
                 stack.callback(stack.enter_context(spinning).kill)
-            time.sleep(seconds)
-        return [result.result() for result in results]
+            pause_ms = longest_pause_ms(seconds)
+        return [result.result() | {"pause, ms": pause_ms} for result in results]
 
 
 def measure(arguments: argparse.Namespace) -> dict[str, Records]:
@@ -69,7 +71,7 @@ def measure(arguments: argparse.Namespace) -> dict[str, Records]:
 
     if "module" in arguments.parts:
         jobs = list(product(PROGRAMS, SYSTEMS))
-        with ProcessPoolExecutor(len(jobs)) as pool:
+        with ProcessPoolExecutor(len(SYSTEMS)) as pool:
             show("Beside the server's module", list(pool.map(compare, *zip(*jobs, strict=True))))
     if "idle" in arguments.parts:
         seconds = arguments.seconds
@@ -87,7 +89,7 @@ def main() -> None:
     )
     add_choice_list(parser, "--parts", ["module", "idle", "busy"])
     parser.add_argument("--seconds", type=float, default=600, help="of the idle calls (600)")
-    parser.add_argument("--busy-seconds", type=float, default=90, help="of the busy ones (90)")
+    parser.add_argument("--busy-seconds", type=float, default=60, help="of the busy ones (60)")
     parser.add_argument("--busy", action="store_true", help="add a busy thread to each session")
     parser.add_argument("--buffer-ms", type=float, help="the first length of the buffer")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every figure here")

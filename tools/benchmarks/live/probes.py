@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,9 @@ CLICKS = 20
 CLICK_EVERY_S = 0.613  # no multiple of a block, so the clicks meet every phase of it
 CLICK_LEVEL = 0.1
 TAP_MS = 5
-SETTLE_S = 1.0  # for the last echo to die away
+SETTLE_S = 3.0  # until then the suppressor takes a click for the last of the echo
+WATCH_PRIORITY = 10
+WATCH_EVERY_S = 0.005
 
 Blocks = Iterable[NDArray[Any]]
 
@@ -43,6 +45,20 @@ def cpu_s(process_id: int) -> float:
 def resident_mb(process_id: int) -> float:
     pages = int(Path(f"/proc/{process_id}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def longest_pause_ms(seconds: float) -> float:
+    """How late a sleeper wakes that outranks our audio threads. No program can avoid that."""
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(WATCH_PRIORITY))
+    longest_s, now = 0.0, time.monotonic()
+    end = now + seconds
+    while (before := now) < end:
+        time.sleep(WATCH_EVERY_S)
+        now = time.monotonic()
+        longest_s = max(longest_s, now - before - WATCH_EVERY_S)
+    os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+    return 1000 * longest_s
 
 
 def latency(server: SoundServer, reader: str | Blocks) -> dict[str, float]:
