@@ -45,7 +45,7 @@ READY_S = 120
 
 
 def calls(arguments: argparse.Namespace, seconds: float, *, busy: int, realtime: bool) -> Records:
-    jobs = list(product(PROGRAMS, WAYS))
+    jobs = list(product(arguments.servers, arguments.ways))
     with multiprocessing.Manager() as manager, ProcessPoolExecutor(len(jobs)) as pool:
         ready = manager.Barrier(len(jobs) + 1, timeout=READY_S)
         call = Call(seconds, realtime, arguments.buffer_ms, arguments.busy, ready.wait)
@@ -60,17 +60,19 @@ def calls(arguments: argparse.Namespace, seconds: float, *, busy: int, realtime:
 
 
 def measure(arguments: argparse.Namespace) -> dict[str, Records]:
-    if missing := {name for kind in PROGRAMS for name in missing_programs(kind)}:
+    if missing := {name for kind in arguments.servers for name in missing_programs(kind)}:
         raise EchoError(f"{', '.join(sorted(missing))} not found; see docs/live.md")
     EchoCanceller()  # compiles once, and not in every process
     tables: dict[str, Records] = {}
 
     def show(title: str, records: Records) -> None:
         print(f"{title}\n")
-        print_records(tables.setdefault(title, records))
+        tables[title] = records
+        keys = dict.fromkeys((key for record in records for key in record), "-")
+        print_records([keys | record for record in records])
 
     if "module" in arguments.parts:
-        jobs = list(product(PROGRAMS, SYSTEMS))
+        jobs = list(product(arguments.servers, SYSTEMS))
         with ProcessPoolExecutor(len(SYSTEMS)) as pool:
             show("Beside the server's module", list(pool.map(compare, *zip(*jobs, strict=True))))
     if "idle" in arguments.parts:
@@ -88,6 +90,8 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add_choice_list(parser, "--parts", ["module", "idle", "busy"])
+    add_choice_list(parser, "--servers", PROGRAMS)
+    add_choice_list(parser, "--ways", WAYS)
     parser.add_argument("--seconds", type=float, default=600, help="of the idle calls (600)")
     parser.add_argument("--busy-seconds", type=float, default=60, help="of the busy ones (60)")
     parser.add_argument("--busy", action="store_true", help="add a busy thread to each session")

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from echo_ddsaf import EchoError
 from echo_ddsaf.live import LiveSession
 from echo_ddsaf.live._limits import BLOCK_MS
 from echo_ddsaf.live._virtual import MIC, SPEAKER
@@ -40,7 +41,10 @@ def endure(kind: str, way: str, call: Call) -> Figures:
     """It takes over the environment, so give it a process of its own."""
     with sound_server(kind) as server:
         os.environ.update(server.environment())
-        stats, figures = WAYS[way](server, call)
+        try:
+            stats, figures = WAYS[way](server, call)
+        except EchoError as error:  # a result too, and no reason to lose the others
+            return {"server": kind, "through": way, "failed": str(error)}
     return {
         "server": kind,
         "through": way,
@@ -106,4 +110,4 @@ def _keep_busy() -> None:
         sorted({str(number): [number] for number in range(1000)})
 
 
-WAYS = {"--virtual": _virtual, "LiveSession": _session}
+WAYS = {"virtual": _virtual, "session": _session}
