@@ -72,6 +72,18 @@ def test_a_late_block_moves_neither_the_echo_nor_the_microphone(server):
     assert 0.1 < unplayed_s < 0.5, "the reference is silent where the loudspeaker was"
 
 
+def test_a_pause_that_outlasts_the_servers_queues_does_not_end_the_session(server, monkeypatch):
+    """As in a debugger. The limits are shortened, and the pause with them."""
+    monkeypatch.setattr("echo_ddsaf.live._stream._server._CAPACITY_S", 0.8)
+    monkeypatch.setattr("echo_ddsaf.live._stream._server.STALL_S", 1.2)
+    with noisy_session(buffer_ms=BUFFER_MS) as session:
+        session.read(RATE // 4)
+        pause_once(session, 1.4).wait()
+        frames = session._duplex.frames + 3 * RATE // 2
+        assert len(session.read(frames)) == frames
+        assert echo_lag_frames(session) > 0
+
+
 def test_a_session_follows_the_default_and_ends_when_a_named_device_stays_away(server):
     module = server.add_sink("headset")
     wait_until(lambda: "headset.monitor" in server.pactl("list", "short", "sources"), "headset")
@@ -80,7 +92,8 @@ def test_a_session_follows_the_default_and_ends_when_a_named_device_stays_away(s
         for role, name in ("sink", "headset"), ("source", "headset.monitor"):
             wait_until(lambda role=role, name=name: server.set_default(role, name), "the default")
         tap = harness.Tap(server, "headset.monitor")
-        wait_until(lambda: tap.last(0.1).any(), "sound in the headset")
+        # `read` raises the stream's fault, if that is why nothing comes.
+        wait_until(lambda: following.read(160).size and tap.last(0.1).any(), "the headset", 20)
         tap.stop()
         following.read(following._duplex.frames + RATE // 2)
         assert echo_lag_frames(following) > 0
