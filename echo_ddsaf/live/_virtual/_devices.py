@@ -71,7 +71,7 @@ class VirtualDevices:
     def __exit__(self, *_: object) -> None:
         # Without the server its modules are gone too, and the next run puts the defaults back.
         with self._stack, suppress(NoServerError):
-            ask_server(self._remove)
+            ask_server(self._remove, _LONG_ANSWER_S)
 
     def create(self, rate: int) -> Follower:
         """The follower, once it is started, makes them again whenever the server has lost them."""
