@@ -38,6 +38,12 @@ device_defaults.enable()
 stream_defaults.enable()
 load_script("suspend-node.lua")
 """
+WIREPLUMBER_SCRIPTS = {
+    "main.lua.d/90-enable-all.lua": WIREPLUMBER_MAIN,
+    "bluetooth.lua.d/90-enable-all.lua": "",
+    # Otherwise the streams that make up the room leave it with the default, if it ever is that.
+    "policy.lua.d/50-stay.lua": 'default_policy.policy["follow"] = false',
+}
 
 
 def missing_programs(kind):
@@ -102,9 +108,9 @@ class SoundServer:
             self.daemons = [self.spawn("pulseaudio", *options, *modules, **quiet)]
         else:
             config = self.folder / "config/wireplumber"
-            for part, script in ("main", WIREPLUMBER_MAIN), ("bluetooth", ""):
-                (config / f"{part}.lua.d").mkdir(parents=True, exist_ok=True)
-                (config / f"{part}.lua.d/90-enable-all.lua").write_text(script)
+            for name, script in WIREPLUMBER_SCRIPTS.items():
+                (config / name).parent.mkdir(parents=True, exist_ok=True)
+                (config / name).write_text(script)
             (self.folder / "pipewire-0").unlink(missing_ok=True)
             self.daemons = [self.spawn("pipewire", **quiet)]
             wait_until((self.folder / "pipewire-0").exists, "PipeWire")
