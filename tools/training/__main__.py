@@ -16,7 +16,7 @@ from echo_ddsaf import EchoError
 from echo_ddsaf.canceller._suppressor import _network
 from tools.benchmarks.command import positive
 from tools.training import model
-from tools.training.corpus import load_corpus
+from tools.training.calls.corpus import load_corpus
 from tools.training.examples import FEATURE_STEP, shard
 from tools.training.fit import fit
 from tools.training.loss import AIMS
@@ -61,7 +61,9 @@ def train(arguments: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.training", description=__doc__)
     parser.add_argument("network", choices=AIMS)
-    parser.add_argument("data", type=Path, help="the data folder; see tools/training/corpus.py")
+    parser.add_argument(
+        "data", type=Path, help="the data folder; see tools/training/calls/corpus.py"
+    )
     parser.add_argument("work", type=Path, help="for simulated calls (54 MB a shard) and state")
     parser.add_argument("--start", type=Path, metavar="FILE", help="weights to go on from")
     parser.add_argument("--shards", type=positive, default=240, help="of 25 calls")

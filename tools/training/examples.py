@@ -16,9 +16,9 @@ from echo_ddsaf.canceller._subband_loop import SubbandStream
 from echo_ddsaf.canceller._suppressor import _network
 from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, FEATURES, STEP_HOPS, STEP_MS
-from tools.training.corpus import Corpus
-from tools.training.scenes import SCENE_S, Call, make_calls
-from tools.training.sources import RATE_HZ, Audio
+from tools.training.calls.corpus import Corpus
+from tools.training.calls.scenes import SCENE_S, Call, make_calls
+from tools.training.calls.sources import RATE_HZ, Audio
 
 STEPS = SCENE_S * 1000 // STEP_MS - 12  # less the latency
 # Features lie within +-4, so a byte holds them to 0.6 dB.

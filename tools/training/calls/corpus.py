@@ -16,7 +16,7 @@ import soundfile
 import soxr
 
 from tools.benchmarks.data import FULL_RATE_HZ, files_in, read_mono
-from tools.training.sources import RATE_HZ, Audio, at_level
+from tools.training.calls.sources import RATE_HZ, Audio, at_level
 
 Clips = Sequence[Audio]
 

@@ -4,9 +4,9 @@ import numpy as np
 import soxr
 from numpy.random import Generator
 
-from tools.training import devices, sources
-from tools.training.corpus import Clips, Corpus
-from tools.training.sources import RATE_HZ, Audio, at_level, coloured, from_db, log_uniform
+from tools.training.calls import devices, sources
+from tools.training.calls.corpus import Clips, Corpus
+from tools.training.calls.sources import RATE_HZ, Audio, at_level, coloured, from_db, log_uniform
 
 
 def recorded(rng: Generator, clips: Clips, frames: int) -> Audio:

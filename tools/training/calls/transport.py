@@ -9,7 +9,7 @@ import soxr
 from numpy.random import Generator
 from scipy import ndimage
 
-from tools.training.sources import RATE_HZ, Audio, active_rms, from_db, log_uniform, wander
+from tools.training.calls.sources import RATE_HZ, Audio, active_rms, from_db, log_uniform, wander
 
 PACKET_SAMPLES = RATE_HZ // 50
 

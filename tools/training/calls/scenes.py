@@ -9,9 +9,9 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from tools.benchmarks.data import FULL_RATE_HZ
-from tools.training import devices, noises, sources, transport
-from tools.training.corpus import Corpus
-from tools.training.sources import RATE_HZ, Audio, at_level, butter, from_db, log_uniform
+from tools.training.calls import devices, noises, sources, transport
+from tools.training.calls.corpus import Corpus
+from tools.training.calls.sources import RATE_HZ, Audio, at_level, butter, from_db, log_uniform
 
 SCENE_S = 12
 FRAMES = SCENE_S * RATE_HZ

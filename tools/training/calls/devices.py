@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy import ndimage, signal
 
 from echo_ddsaf.simulation import sparse_room
-from tools.training.sources import (
+from tools.training.calls.sources import (
     RATE_HZ,
     Audio,
     active_rms,

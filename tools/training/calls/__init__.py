@@ -1,0 +1,1 @@
+"""Simulated calls: their voices, noises, devices and networks."""
