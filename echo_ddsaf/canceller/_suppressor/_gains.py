@@ -55,13 +55,14 @@ class Rules(NamedTuple):
     noise_kept: float
     # Below this probability of speech, every gain falls in proportion.
     gate: float
-    gate_decay: float
     # The share of the error's amplitude that may be taken. Training sets it to zero.
     deepest_cut: float = 1.0
 
 
-_ECHO_RULES = Rules(odds=0.5, leak=0.0, noise_kept=0.5, gate=1e-9, gate_decay=0.98)
-_DENOISE_RULES = Rules(odds=0.7, leak=0.0, noise_kept=0.0, gate=1e-9, gate_decay=0.98)
+_ECHO_RULES = Rules(odds=0.7, leak=0.014, noise_kept=0.45, gate=0.5)
+_DENOISE_RULES = Rules(odds=0.7, leak=0.01, noise_kept=0.0, gate=0.5)
+# The gate closes by 5 dB a second, so that a word's faint end and the next word's start pass.
+_GATE_DECAY = 0.995
 # A hole's echo is only estimated, so a band is closed up to this many times the estimate.
 _HOLE_MARGIN = 40.0
 _HOLE_MARGIN_UNDER_VOICE = 4.0
@@ -118,7 +119,7 @@ def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Recor
     margin = _HOLE_MARGIN_UNDER_VOICE if status.near_active else _HOLE_MARGIN
     odds, leak, noise_kept = p.rules.odds, p.rules.leak, p.rules.noise_kept
     cut = p.rules.deepest_cut * p.state.strength
-    held = p.openness[mic] * p.rules.gate_decay
+    held = p.openness[mic] * _GATE_DECAY
     p.openness[mic] = max(speech_probability / p.rules.gate, held, _TINY)
     openness = min(p.openness[mic], 1.0)
     for group in range(p.features.groups):
