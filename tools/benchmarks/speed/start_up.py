@@ -1,6 +1,6 @@
 """Time from starting Python to the first cleaned block, for each way of installing.
 
-    python -m tools.benchmarks.speed_start_up
+    python -m tools.benchmarks.speed.start_up
 
 It makes a virtual environment, and installs the committed source with pip: from a wheel, an sdist
 and a git URL, each then made read-only, and editable. Every run gets an empty home. It needs the
@@ -22,7 +22,7 @@ from typing import NamedTuple
 from echo_ddsaf import EchoError
 from tools.benchmarks.command import Records, add_choice_list, positive, print_records
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 INSTALLS = ("wheel", "sdist", "git", "editable")
 FIRST_BLOCK = """
 import numpy as np

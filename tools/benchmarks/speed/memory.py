@@ -16,7 +16,7 @@ from tools.benchmarks.data import FULL_RATE_HZ, RATE_HZ, load_talkers
 from tools.benchmarks.peers import BLOCKS_PER_SECOND
 from tools.benchmarks.scenario_table import USUAL_DELAY_MS
 from tools.benchmarks.scores import removed_db
-from tools.benchmarks.speed_blocks import REFERENCE, Blocks, double_talk, feed
+from tools.benchmarks.speed.blocks import REFERENCE, Blocks, double_talk, feed
 from tools.benchmarks.systems import STREAMS, Stream, blocks
 
 INSTANCES = 10

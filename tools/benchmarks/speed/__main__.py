@@ -13,18 +13,19 @@ hour      an hour of simulated echo: memory, and the last minute against the sec
 import argparse
 from collections.abc import Callable
 
-from tools.benchmarks import command, speed_blocks, speed_memory, speed_stages, speed_start_up
+from tools.benchmarks import command
+from tools.benchmarks.speed import blocks, memory, stages, start_up
 from tools.benchmarks.systems import STREAMS
 
 PARTS: dict[str, Callable[[argparse.Namespace], command.Records]] = {
-    "cpu": lambda a: speed_blocks.cpu(a.data, a.systems, a.repeats),
-    "stages": lambda a: speed_stages.stages(a.data, a.repeats),
-    "memory": lambda a: speed_memory.instances(a.data, a.systems),
-    "silence": lambda a: speed_blocks.silence(a.data, a.repeats),
-    "filters": lambda a: speed_blocks.filters(a.repeats),
-    "threads": lambda a: speed_blocks.threads(a.data, a.repeats),
-    "start-up": lambda a: speed_start_up.start_up(a.repeats),
-    "hour": lambda a: speed_memory.endurance(a.data, a.minutes),
+    "cpu": lambda a: blocks.cpu(a.data, a.systems, a.repeats),
+    "stages": lambda a: stages.stages(a.data, a.repeats),
+    "memory": lambda a: memory.instances(a.data, a.systems),
+    "silence": lambda a: blocks.silence(a.data, a.repeats),
+    "filters": lambda a: blocks.filters(a.repeats),
+    "threads": lambda a: blocks.threads(a.data, a.repeats),
+    "start-up": lambda a: start_up.start_up(a.repeats),
+    "hour": lambda a: memory.endurance(a.data, a.minutes),
 }
 
 

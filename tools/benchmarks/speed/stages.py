@@ -17,7 +17,7 @@ from echo_ddsaf._kernels import Floats, bind, kernel
 from echo_ddsaf.canceller import _subband_loop
 from tools.benchmarks.command import Records
 from tools.benchmarks.data import FULL_RATE_HZ, RATE_HZ
-from tools.benchmarks.speed_blocks import double_talk, feed
+from tools.benchmarks.speed.blocks import double_talk, feed
 
 # Each kernel that the loop calls, by the name it uses, and the stage that it counts toward.
 STAGES = {
