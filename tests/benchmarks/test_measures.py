@@ -7,6 +7,7 @@ from scipy import signal
 from tests.support import RATE, far_speech, level_db, near_speech
 from tools.benchmarks.barge_in import word_errors
 from tools.benchmarks.data import Clip
+from tools.benchmarks.near_end import flag, noise
 from tools.benchmarks.quality import add_voice, evaluate
 from tools.benchmarks.scenario_table import SCENARIOS, SCENE_S, Sounds
 from tools.benchmarks.systems import streamed
@@ -60,3 +61,16 @@ def test_the_double_talk_row_is_the_loss_after_against_before():
 )
 def test_word_errors(heard, errors):
     assert word_errors(["a", "b", "c"], heard.split()) == errors
+
+
+def test_a_voice_is_heard_only_if_the_flag_rises_within_its_second():
+    flags = np.zeros(1400, bool)
+    flags[309:330] = flags[690:760] = flags[1210:1220] = True
+    assert list(flag.waits_ms(flags, [3, 7, 11])) == [pytest.approx(100), np.inf, np.inf]
+
+
+def test_noise_is_mixed_at_each_stated_ratio():
+    voice = near_speech(2) * noise.VOICE_RMS / near_speech(2).std()
+    pairs = noise.mixtures([voice], [far_speech(1)])
+    ratios_db = [level_db(said) - level_db(added) for said, added in pairs]
+    assert ratios_db == pytest.approx(noise.SNRS_DB, abs=0.05)

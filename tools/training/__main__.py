@@ -30,8 +30,9 @@ class Recipe(NamedTuple):
     updates: int
 
 
-# The denoiser must also tell a voice from every noise, so it is twice as wide.
-RECIPES = {"suppressor": Recipe(128, 0, 16_000), "denoiser": Recipe(256, 100, 18_000)}
+# The denoiser must also tell a voice from every noise, so it is wider. The updates are what one
+# core without bfloat16 does in about 75 minutes.
+RECIPES = {"suppressor": Recipe(128, 0, 27_000), "denoiser": Recipe(192, 70, 18_000)}
 
 
 def train(arguments: argparse.Namespace) -> None:
