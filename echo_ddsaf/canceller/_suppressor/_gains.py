@@ -60,7 +60,8 @@ class Rules(NamedTuple):
 
 
 _ECHO_RULES = Rules(odds=0.7, leak=0.014, noise_kept=0.45, gate=0.5)
-_DENOISE_RULES = Rules(odds=0.7, leak=0.01, noise_kept=0.0, gate=0.5)
+# Every leak and cut in the voice stands out against digital silence, so a trace of noise stays.
+_DENOISE_RULES = Rules(odds=0.6, leak=0.025, noise_kept=0.07, gate=0.35)
 # The gate closes by 5 dB a second, so that a word's faint end and the next word's start pass.
 _GATE_DECAY = 0.995
 # A hole's echo is only estimated, so a band is closed up to this many times the estimate.
@@ -196,7 +197,6 @@ def suppress(
             clean, gains = error[mic, group], p.by_bin[mic, group]
             if p.state.strength:
                 clean *= gains.gain
-            if p.state.strength and p.rules.noise_kept:
                 clean += complex_lanes(_white_noise(p), _white_noise(p)) * gains.comfort_noise
             p.clean[mic, group] = clean
             energy += power(clean)

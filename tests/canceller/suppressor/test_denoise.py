@@ -13,12 +13,12 @@ def denoised(mic, far=None, rate=RATE):
 
 
 @pytest.mark.parametrize("rate", [8_000, RATE, 48_000])
-@pytest.mark.parametrize(("noise", "floor_db"), [(fan, 30), (keyboard, 20), (hiss, 30)])
+@pytest.mark.parametrize(("noise", "floor_db"), [(fan, 22), (keyboard, 26), (hiss, 22)])
 def test_noise_goes_and_the_voice_stays_with_no_far_end(noise, floor_db, rate):
     voice = np.concatenate([silence(3, rate), near_speech(4, rate)])
     run = denoised(voice + noise(7, rate) * voice.std() * 0.4, rate=rate)
     assert run.removed_db(1, 3) > floor_db
-    assert voice_kept_db(voice, run.clean) > -1.5
+    assert voice_kept_db(voice, run.clean) > -0.9
 
 
 def test_a_clean_voice_is_left_whole():
@@ -32,9 +32,9 @@ def test_echo_and_noise_go_together():
     )
     mic = scene.mic + fan(12) * scene.echo.std() * 0.2
     run, default = denoised(mic, scene.far), cancel(mic, scene.far, suppress=True)
-    assert run.removed_db(2, 7) > 45
-    assert removed_db(default.clean[span(2, 7)], run.clean[span(2, 7)]) > 20
-    assert voice_kept_db(scene.near, run.clean) > -2
+    assert run.removed_db(2, 7) > 37.5
+    assert removed_db(default.clean[span(2, 7)], run.clean[span(2, 7)]) > 14
+    assert voice_kept_db(scene.near, run.clean) > -1.1
 
 
 def test_it_adds_no_latency_and_does_not_depend_on_the_blocks():
