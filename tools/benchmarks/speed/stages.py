@@ -26,6 +26,8 @@ STAGES = {
     "alignment.update": "delay and drift",
     "alignment.advance": "delay and drift",
     "apply_changes": "delay and drift",
+    "reply.watch": "delay and drift",
+    "reply.search": "delay and drift",
     "subband.hear_far": "transforms",
     "subband.hear_mic": "transforms",
     "synthesise": "transforms",
@@ -58,6 +60,13 @@ def _add_clock(_: Any, slot: Any, sign: Any) -> Any:
     return types.int64(types.int64, types.int64), lower
 
 
+def _as_kernel(function: Any, name: str) -> Any:
+    """numba calls only a function that it can find again by its module and name."""
+    function.__module__, function.__name__, function.__qualname__ = __name__, name, name
+    globals()[name] = kernel(function)
+    return function
+
+
 def _timed(function: Any, slot: int) -> Any:
     count = function.__code__.co_argcount
     arguments = ", ".join(f"a{i}" for i in range(count))
@@ -66,7 +75,7 @@ def _timed(function: Any, slot: int) -> Any:
     exec(
         f"def timed({arguments}): clock({slot}, -1); function({arguments}); clock({slot}, 1)", names
     )
-    return kernel(names["timed"])
+    return _as_kernel(names["timed"], f"_timed_stage_{slot}")
 
 
 def _timed_loop() -> Any:
@@ -81,7 +90,7 @@ def _timed_loop() -> Any:
         scope[name] = _timed(scope[name], slot)
     for name, value in vars(_subband_loop).items():
         if isinstance(value, FunctionType) and value.__module__ == _subband_loop.__name__:
-            names[name] = kernel(FunctionType(value.__code__, names))
+            names[name] = _as_kernel(FunctionType(value.__code__, names), f"_copy_of_{name}")
     return names["run"]
 
 
