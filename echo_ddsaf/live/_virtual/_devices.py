@@ -109,11 +109,12 @@ class VirtualDevices:
             self._clear(server)
         if SPEAKER not in _own_modules(server).values():  # the server has restarted
             self._chooser.unchosen |= self._claimed
+        seen = {name for name, device in _all_devices(server).items() if device.default}
         route = self._chooser.route(server)  # first, since new devices can change the defaults
         self._load_missing(server)
         devices = _all_devices(server)
         if self._make_default:
-            self._claim_defaults(server, devices)
+            self._claim_defaults(server, devices, seen)
         return route._replace(far=devices.get(f"{SPEAKER}.monitor"), clean=devices.get(_CLEAN))
 
     def _load_missing(self, server: Server) -> None:
@@ -133,17 +134,21 @@ class VirtualDevices:
             _load(server, "remap-source", MIC, "Echo-cancelled microphone", mono)
             self._claimed.discard("input")
 
-    def _claim_defaults(self, server: Server, devices: dict[str, Device]) -> None:
-        """A new real default is followed, and so replaced again; beside a named device it stays."""
+    def _claim_defaults(self, server: Server, devices: dict[str, Device], seen: set[str]) -> None:
+        """A new real default is followed, and so replaced again; beside a named device it stays.
+
+        One that is not among the defaults `seen` before routing is left for the next round.
+        """
         if self._saved != self._chooser.defaults:
             self._saved = dict(self._chooser.defaults)
             save_defaults(self._saved)
         for direction, name in _OFFERED.items():
             if name in devices and devices[name].default:
                 self._chooser.unchosen.discard(direction)
+            defaults = {d.name for d in devices.values() if d.default and d.direction == direction}
+            is_followed = self._chooser.wanted[direction] is None and defaults <= seen
             if name in devices and (
-                direction not in self._claimed
-                or (self._chooser.wanted[direction] is None and not devices[name].default)
+                direction not in self._claimed or (is_followed and not devices[name].default)
             ):
                 server.set_default(direction, name)
                 self._claimed.add(direction)

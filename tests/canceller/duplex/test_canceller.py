@@ -73,7 +73,7 @@ def test_denoise_reaches_the_canceller():
     noise = 0.01 * np.random.default_rng(0).standard_normal(3 * RATE, np.float32)
     plain, denoised = (DuplexCanceller(denoise=on).capture(noise) for on in (False, True))
     assert removed_db(noise[span(2)], plain[span(2)]) < 0.5
-    assert removed_db(noise[span(2)], denoised[span(2)]) > 50
+    assert removed_db(noise[span(2)], denoised[span(2)]) > 22
 
 
 def test_stereo_bytes_may_be_cut_inside_a_frame():

@@ -1,0 +1,47 @@
+"""`--make-default` must not overwrite a choice that the user makes while it looks at the server."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from echo_ddsaf.live._virtual import MIC, SPEAKER
+from echo_ddsaf.live._virtual._devices import VirtualDevices
+
+NAMES = {"input": ["desk_mic", MIC], "output": ["desk", "hall", SPEAKER, "echo_ddsaf_clean"]}
+
+
+class Server:
+    """The user chooses the hall just before the listing with this number."""
+
+    is_pipewire = False
+
+    def __init__(self):
+        self.defaults = {"input": "desk_mic", "output": "desk"}
+        self.listings_left = -1
+
+    def devices(self, direction):
+        if self.listings_left == 0:
+            self.defaults["output"] = "hall"
+        self.listings_left -= 1
+        return [
+            SimpleNamespace(name=name, direction=direction, default=name in self.defaults.values())
+            for name in NAMES[direction]
+        ]
+
+    def modules(self):
+        return dict(enumerate(f"sink_name={name}" for name in (*NAMES["output"], MIC)))
+
+    def set_default(self, direction, name):
+        self.defaults[direction] = name
+
+
+@pytest.mark.parametrize("listing", range(8))
+def test_a_new_default_is_followed_whenever_it_is_chosen(listing, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    server, devices = Server(), VirtualDevices(None, None, make_default=True, wait=False)
+    devices._is_cleared, devices._rate = True, 48_000
+    assert devices._maintain(server).speaker.name == "desk"
+    server.listings_left = listing
+    routes = [devices._maintain(server) for _ in range(3)]
+    assert routes[-1].speaker.name == "hall"
+    assert server.defaults == {"input": MIC, "output": SPEAKER}
