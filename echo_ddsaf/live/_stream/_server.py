@@ -108,13 +108,13 @@ class ServerStream(Stream):
         # In the order of `Route`.
         self._slots: list[_Slot[Any]] = [self._mic, self._speaker, self._far, self._clean]
         self._block_frames = round(_BLOCK_S * rate)
-        self._started_at = self._tended_at = self._played_at = 0.0
+        self._started_at = self._tended_at = self._passed_at = self._unplayed_s = 0.0
         self._heard_at = self._covered_until = 0.0
         self._flowing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="echo-ddsaf audio", daemon=True)
 
     def start(self) -> None:
-        self._started_at = self._played_at = self._heard_at = time.monotonic()
+        self._started_at = self._passed_at = self._heard_at = time.monotonic()
         atexit.register(self.close)
         self._follower.thread.start()
         self._thread.start()
@@ -203,9 +203,10 @@ class ServerStream(Stream):
     def _pass_on(self, recorded: Frames, now: float) -> None:
         self._flowing.set()
         speaker, clean = self._outlet(self._speaker), self._outlet(self._clean)
-        if speaker or self._relay:
-            self._played_at = now
-        elif now - self._played_at > STALL_S:
+        # A pause of our own, as in a debugger, is not the loudspeaker's fault.
+        waited_s, self._passed_at = min(now - self._passed_at, _SILENT_MIC_S), now
+        self._unplayed_s = 0.0 if speaker or self._relay else self._unplayed_s + waited_s
+        if self._unplayed_s > STALL_S:
             self._lose(f"played no audio for {STALL_S:g} s")
         buffer_frames = round(self._buffer.ms * self._rate / 1000)
         empty = [it for it in (speaker, clean) if it and it.measure(buffer_frames, now)]
