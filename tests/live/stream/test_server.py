@@ -51,7 +51,12 @@ def test_the_buffer_starts_small_and_grows_after_an_xrun(server):
         wait_until(lambda: session.stats.xruns, "the xrun")
         session.read(session._duplex.frames)
         assert session.stats.buffer_ms >= 90
-        assert echo_lag_frames(session) > 0.08 * RATE
+        # The loudspeaker waits for a pause, and then comes within a quarter of the buffer.
+        session.interrupt()
+        session.read(RATE)
+        session.play(0.1 * np.random.default_rng(1).standard_normal(9 * RATE), RATE)
+        session.read(RATE // 4)
+        assert echo_lag_frames(session) > 0.75 * 0.09 * RATE
 
 
 def test_a_late_block_moves_neither_the_echo_nor_the_microphone(server):
