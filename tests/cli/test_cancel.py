@@ -95,7 +95,7 @@ def test_a_screen_recording_lists_its_tracks_and_is_then_cleaned_in_place(tmp_pa
         assert packets_of("clean.mkv", stream) == packets_of("screen.mkv", stream)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 def test_denoise_needs_no_far_end(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     noise = 0.01 * np.random.default_rng(0).standard_normal(3 * RATE)

@@ -61,6 +61,7 @@ class PortAudioStream(Stream):
         self._library = library = portaudio()
         share_com()
         kind = library.OutputStream if self._has_output else library.InputStream
+        settings = [host_settings(library, port.device) for port in ports]
         try:
             self._stream = (library.Stream if len(ports) == 2 else kind)(
                 device=(ports[0].device.number, ports[-1].device.number),
@@ -71,7 +72,8 @@ class PortAudioStream(Stream):
                 blocksize=0,
                 dtype="float32",
                 latency=buffer_ms / 1000,
-                extra_settings=tuple(host_settings(library, ports[at].device) for at in (0, -1)),
+                # Older releases of sounddevice take a pair only for a duplex stream.
+                extra_settings=settings if len(ports) == 2 else settings[0],
                 dither_off=True,  # the reference must be what is played
                 callback=self._callback,
                 finished_callback=self._finished,

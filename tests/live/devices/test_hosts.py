@@ -78,7 +78,8 @@ class Host:
             raise self.PortAudioError("Illegal combination of I/O devices")
         if self.is_denied:
             raise self.PortAudioError("Unanticipated host error")
-        for number, settings in zip(device, extra_settings, strict=True):
+        pair = extra_settings if isinstance(extra_settings, list) else [extra_settings] * 2
+        for number, settings in zip(device, pair, strict=True):
             self._check(number, 1, "float32", settings, samplerate)
         self.opened, self.latency_s, self._callback = device, latency, callback
         return SimpleNamespace(latency=(latency, latency), start=list, close=list)
