@@ -61,18 +61,19 @@ class PortAudioStream(Stream):
         self._library = library = portaudio()
         share_com()
         kind = library.OutputStream if self._has_output else library.InputStream
+        # Older releases of sounddevice take a pair of these only for a duplex stream.
+        channels = [port.channels for port in ports]
         settings = [host_settings(library, port.device) for port in ports]
         try:
             self._stream = (library.Stream if len(ports) == 2 else kind)(
                 device=(ports[0].device.number, ports[-1].device.number),
-                channels=(ports[0].channels, ports[-1].channels),
+                channels=channels if len(ports) == 2 else channels[0],
                 samplerate=rate,
                 # Asked for one size, PortAudio 19.6 on ALSA slips a few samples between output and
                 # input now and then, without a flag. The canceller would have to learn again.
                 blocksize=0,
                 dtype="float32",
                 latency=buffer_ms / 1000,
-                # Older releases of sounddevice take a pair only for a duplex stream.
                 extra_settings=settings if len(ports) == 2 else settings[0],
                 dither_off=True,  # the reference must be what is played
                 callback=self._callback,
