@@ -82,12 +82,16 @@ def cancel(
 ) -> None:
     """Remove the far end's echo from a recorded microphone."""
     settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
-    if far is None and (mic_track, far_track, far_channel) != (None, None, None):
-        far = mic
-    if far is None and not denoise:
+    if far is None and not denoise and {mic_track, far_track, mic_channel, far_channel} == {None}:
         raise EchoError(f"no far end is named; {_ways_to_name_it(mic)}")
     from echo_ddsaf.offline import cancel_file
+    from echo_ddsaf.offline._inputs import Choice, holds_far_end, raw_forms
 
+    if far is None:
+        raw, _ = raw_forms(raw_rate, raw_encoding, raw_channels, None, None)
+        is_needed = not denoise or {far_track, far_channel} != {None}
+        if is_needed or holds_far_end(mic, Choice(mic_track, mic_channel, raw)):
+            far = mic
     with long_task("Cancelling") as progress:
         result = cancel_file(
             mic=mic,

@@ -1,14 +1,17 @@
 """Which track and channels of which file are the microphone, and which the far end."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 
+import numpy as np
+
 from echo_ddsaf._audio_files import AudioFile, RawForm, StrPath, ffmpeg_advice, same_file
 from echo_ddsaf._errors import EchoError, SettingError
-from echo_ddsaf._settings import MIN_RATE_HZ
-from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ
-from echo_ddsaf.offline._streams import Block, Signal, read_ahead
+from echo_ddsaf._settings import MAX_FAR_CHANNELS, MIN_RATE_HZ
+from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, is_one_sound
+from echo_ddsaf.offline._streams import Block, Signal, finite, read_ahead
 
 _BEYOND_FLOAT32 = ("PCM_32", "DOUBLE")
 
@@ -78,6 +81,35 @@ def open_microphone(path: StrPath, mic: Choice) -> tuple[AudioFile, Signal, None
         _check_one_track(file, "--mic-track")
     _check_rate(file, MIN_RATE_HZ, "a microphone")
     return file, _signal(file, _channels(file, mic.channel)), None
+
+
+def holds_far_end(path: StrPath, mic: Choice) -> bool:
+    """Whether what `mic` leaves of its file can be the far end. If it cannot, a warning says why.
+
+    This is for a file that is worth cleaning either way, since its noise is to be removed.
+    """
+    file = AudioFile(path, 1 if mic.track is None else mic.track, mic.raw)
+    if mic.track is not None and len(file.tracks) > 1:
+        is_clear, flag = len(file.tracks) == 2, "--far-track"
+    elif mic.channel is not None and file.channels > 1:
+        is_clear, flag = file.channels - 1 <= MAX_FAR_CHANNELS, "--far-channel"
+        if is_clear and _is_dual_mono(file):
+            return False
+    else:
+        return False
+    if not is_clear:
+        warnings.warn(
+            f"{path}: only noise is removed; if the file holds a far end, name it with {flag}",
+            stacklevel=2,
+        )
+    return is_clear
+
+
+def _is_dual_mono(file: AudioFile) -> bool:
+    products = np.zeros((file.channels, file.channels))
+    for block in map(finite, file.blocks(dtype="float64")):
+        products += block.T @ block
+    return is_one_sound(products)
 
 
 def _check_one_track(file: AudioFile, flags: str) -> None:

@@ -112,7 +112,7 @@ def open_pair(mic: Signal, far: Signal, *, causal: bool, progress: Progress) -> 
             stack.enter_context(closing(played.narrow))
         heard = _Survey(mic, part_of(progress, 0.5, 1))
         stack.enter_context(closing(heard.narrow))
-        if not causal and _is_one_sound(heard.products):
+        if not causal and is_one_sound(heard.products):
             mic = mic.pick([0])
         mic, frames = _slowed(mic, heard.frames)
         yield Pair(mic, far, frames, heard.narrow, played.narrow, heard.frames)
@@ -132,7 +132,7 @@ def _distinct_channels(products: Block) -> list[int]:
     return sorted(chosen) or [0]
 
 
-def _is_one_sound(products: Block) -> bool:
+def is_one_sound(products: Block) -> bool:
     """Whether all channels are the same, as a screen recorder makes of a mono microphone."""
     differences = products.diagonal() + products[0, 0] - 2 * products[0]
     return bool(np.all(differences <= _CODING_SHARE * products[0, 0]))

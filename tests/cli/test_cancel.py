@@ -106,3 +106,23 @@ def test_denoise_needs_no_far_end(tmp_path, monkeypatch):
     assert len(clean) == len(noise)
     assert removed_db(noise, clean) > 6
     assert names_in(tmp_path) == ["clean.wav", "mic.wav", "report.png"]
+
+
+@pytest.mark.parametrize("flags", ["--mic-channel 1", "--mic-channel 1 --denoise"])
+def test_the_channel_that_is_not_named_is_the_far_end(tmp_path, monkeypatch, flags):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "call.wav", np.stack([tidy().mic, tidy().far], axis=1))
+    line = f"cancel --mic call.wav -o clean.wav --json {flags}"
+    assert json.loads(CliRunner().invoke(app, line, catch_exceptions=False).stdout)["echo_found"]
+    assert removed_db(tidy().mic, soundfile.read("clean.wav")[0]) > 25
+
+
+@pytest.mark.parametrize(("channels", "warnings"), [(1, 0), (2, 0), (5, 1)])
+def test_one_channel_is_denoised_when_the_rest_is_no_far_end(
+    tmp_path, monkeypatch, recwarn, channels, warnings
+):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "mic.wav", np.outer(tidy().mic, np.ones(channels)))
+    line = "cancel --mic mic.wav --mic-channel 1 --denoise -o clean.wav"
+    assert "noise only" in CliRunner().invoke(app, line, catch_exceptions=False).stdout
+    assert sum("--far-channel" in str(each.message) for each in recwarn) == warnings
