@@ -8,6 +8,7 @@ from echo_ddsaf._errors import SettingError
 
 Engine = Literal["subband", "fullband", "paper"]
 ENGINES: tuple[Engine, ...] = get_args(Engine)
+Echo = Literal["unknown", "likely", "unlikely"]
 
 MIN_RATE_HZ = 8_000
 MAX_RATE_HZ = 96_000
@@ -18,6 +19,7 @@ MAX_TAIL_MS = 1_000.0
 DEFAULT_MAX_DELAY_MS = 1_500.0
 MAX_DELAY_MS = 5_000.0
 MAX_LOOKAHEAD_MS = 500.0
+MAX_REDUCTION_DB = 120.0
 
 
 def check_range(name: str, value: object, low: float, high: float) -> None:
@@ -36,6 +38,9 @@ class Settings:
     max_delay_ms: float = DEFAULT_MAX_DELAY_MS
     lookahead_ms: float = 0.0
     denoise: bool = False
+    echo: Echo = "unknown"
+    max_reduction_db: float | None = None
+    high_pass: bool = True
 
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
@@ -48,6 +53,12 @@ class Settings:
         check_range("lookahead_ms", self.lookahead_ms, 0, MAX_LOOKAHEAD_MS)
         if self.denoise not in (True, False):
             raise SettingError(f"denoise is {self.denoise!r}; use True or False")
+        if self.echo not in get_args(Echo):
+            raise SettingError(f"echo is {self.echo!r}; use one of {', '.join(get_args(Echo))}")
+        if self.max_reduction_db is not None:
+            check_range("max_reduction_db", self.max_reduction_db, 0, MAX_REDUCTION_DB)
+        if self.high_pass not in (True, False):
+            raise SettingError(f"high_pass is {self.high_pass!r}; use True or False")
         if self.denoise and (self.engine != "subband" or self.suppress not in (True, None)):
             raise SettingError(
                 "denoising is the suppressor's work; use the subband engine with its suppressor on"

@@ -17,6 +17,7 @@ from echo_ddsaf._settings import (
     MAX_MIC_CHANNELS,
     MAX_RATE_HZ,
     MIN_RATE_HZ,
+    Echo,
     Engine,
     Settings,
     check_range,
@@ -61,6 +62,14 @@ class EchoCanceller:
     denoise
         Whether to remove noise as well as echo, whether or not anything plays. It adds no latency,
         and needs the suppressor.
+    echo
+        What you know before any echo has been heard. "unlikely" leaves a headset user's first words
+        alone, and "likely" goes on suppressing for longer while no echo can be found.
+    max_reduction_db
+        The most that the suppressor or the denoiser may take from any band, from 0 to 120 dB. The
+        filter's own subtraction is not limited.
+    high_pass
+        Whether to remove offset and rumble below 55 Hz.
 
     Examples
     --------
@@ -87,12 +96,25 @@ class EchoCanceller:
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         lookahead_ms: float = 0.0,
         denoise: bool = False,
+        echo: Echo = "unknown",
+        max_reduction_db: float | None = None,
+        high_pass: bool = True,
     ) -> None:
         check_range("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         if sample_rate != int(sample_rate):
             raise SettingError(f"sample_rate is {sample_rate}; use a whole number of hertz")
         self._rate_hz = int(sample_rate)
-        self._settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms, denoise)
+        self._settings = Settings(
+            engine,
+            suppress,
+            tail_ms,
+            max_delay_ms,
+            lookahead_ms,
+            denoise,
+            echo,
+            max_reduction_db,
+            high_pass,
+        )
         if suppress and engine != "subband":
             warnings.warn(
                 f"the {engine} engine has no suppressor; use engine='subband' or drop suppress",

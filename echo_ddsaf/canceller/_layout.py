@@ -1,4 +1,4 @@
-"""The sizes that follow from the sample rate and the channel counts."""
+"""The numbers that follow from the settings, the sample rate and the channel counts."""
 
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ DEFAULT_TAIL_MS = {"subband": 160.0, "fullband": 112.0, "paper": 112.0}
 # Unless a tail is given, the subband filter grows to this in a reverberant room. Each group of
 # bands then starts on a memory page, and the pages of unused taps are never touched.
 LONGEST_AUTOMATIC_TAIL_MS = 512.0
+# The probability of an echo at the start. Half of all calls have none, but a leak costs more.
+_ECHO_PRIOR = {"unknown": 0.8, "likely": 0.9999, "unlikely": 0.05}
 
 
 class Layout(NamedTuple):
@@ -34,12 +36,16 @@ class Layout(NamedTuple):
     mics: int
     speakers: int
     lookahead_samples: int
+    has_high_pass: bool
+    least_gain: float  # of the suppressor
+    echo_prior: float
 
 
 def make_layout(rate_hz: int, settings: Settings, mics: int, speakers: int) -> Layout:
     tail_ms = float(settings.tail_ms or DEFAULT_TAIL_MS[settings.engine])
     follows_room = settings.engine == "subband" and settings.tail_ms is None
     max_tail_ms = LONGEST_AUTOMATIC_TAIL_MS if follows_room else tail_ms
+    reduction_db = settings.max_reduction_db
     frame_samples = rate_hz * FRAME_MS // 1000 // WIDTH * WIDTH
     hop_samples = frame_samples // HOPS_PER_FRAME
     return Layout(
@@ -53,4 +59,7 @@ def make_layout(rate_hz: int, settings: Settings, mics: int, speakers: int) -> L
         mics=mics,
         speakers=speakers,
         lookahead_samples=round(float(settings.lookahead_ms) * rate_hz / 1000),
+        has_high_pass=bool(settings.high_pass),
+        least_gain=0.0 if reduction_db is None else 10 ** (-float(reduction_db) / 20),
+        echo_prior=_ECHO_PRIOR[settings.echo],
     )

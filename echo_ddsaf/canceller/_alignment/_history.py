@@ -39,8 +39,8 @@ def make_history(layout: Layout) -> History:
     past_hops = REPLAY_HOPS + layout.max_tail_hops // 4 + 3 * _READ_HOPS
     mic_hops = past_hops + layout.lookahead_samples // hop
     far_hops = past_hops + layout.max_tail_hops + layout.max_delay_samples // hop
-    # Second-order Butterworth, by the bilinear transform.
-    k = math.tan(math.pi * HIGH_PASS_HZ / layout.rate_hz)
+    # Second-order Butterworth, by the bilinear transform. With a corner at zero it changes nothing.
+    k = math.tan(math.pi * HIGH_PASS_HZ * layout.has_high_pass / layout.rate_hz)
     b0 = 1 / (1 + math.sqrt(2) * k + k * k)
     return History(
         mic_size=mic_hops * hop,

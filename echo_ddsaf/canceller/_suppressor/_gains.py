@@ -85,6 +85,7 @@ _GAINS = fields(gain=REAL, comfort_noise=REAL)  # the second is an amplitude
 class Suppressor(NamedTuple):
     is_on: bool
     denoises: bool
+    least_gain: float
     rules: Rules
     features: Features
     noise: NoiseFloor
@@ -102,6 +103,7 @@ def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
     return Suppressor(
         is_on=is_on,
         denoises=denoise,
+        least_gain=layout.least_gain,
         rules=_DENOISE_RULES if denoise else _ECHO_RULES,
         features=_features.make_features(layout),
         noise=_noise_floor.make_noise_floor(layout.mics),
@@ -131,7 +133,7 @@ def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Recor
         gain *= larger(1 - margin * powers.missing_echo / (error + _TINY), 0)
         gain = splat(0) if status.mutes_new_sound else gain
         quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
-        gain = larger(gain, noise_kept * quiet)
+        gain = larger(gain, larger(noise_kept * quiet, p.least_gain))
         gain = p.by_band[group].gain = 1 - cut * (1 - gain)
         missing = larger(noise_kept**2 - gain * gain, 0) * smaller(noise, 16 * error)
         # Unrelated frames overlap by power, not by amplitude.
