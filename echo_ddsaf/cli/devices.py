@@ -1,7 +1,6 @@
 """`echo-ddsaf devices`."""
 
 from contextlib import suppress
-from dataclasses import asdict
 
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.cli._common import JsonOption, print_json
@@ -14,6 +13,7 @@ from echo_ddsaf.live._devices import (
 )
 
 _TITLES = {"devices": "{}", "server_devices": "{} of the sound server"}
+_JSON_KEYS = "number", "name", "detail", "direction", "channels", "rate_hz", "default"
 
 
 def devices(as_json: JsonOption = False) -> None:
@@ -26,7 +26,7 @@ def devices(as_json: JsonOption = False) -> None:
     if not any(found.values()):
         raise missing_device("input or output")
     if as_json:
-        print_json({key: [asdict(device) for device in group] for key, group in found.items()})
+        print_json({key: list(map(_entry, group)) for key, group in found.items()})
         return
     for key, group in found.items():
         for direction in DIRECTIONS:
@@ -35,3 +35,7 @@ def devices(as_json: JsonOption = False) -> None:
             for device in listed:
                 default = ", default" if device.default else ""
                 print(f"  {device}, {device.channels} ch, {device.rate_hz} Hz{default}")
+
+
+def _entry(device: Device) -> dict[str, object]:
+    return {key: getattr(device, key) for key in _JSON_KEYS}

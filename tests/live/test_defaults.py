@@ -1,9 +1,8 @@
 """`--make-default` must not overwrite a choice that the user makes while it looks at the server."""
 
-from types import SimpleNamespace
-
 import pytest
 
+from echo_ddsaf.live._devices import Device
 from echo_ddsaf.live._virtual import MIC, SPEAKER
 from echo_ddsaf.live._virtual._devices import VirtualDevices
 
@@ -24,9 +23,15 @@ class Server:
             self.defaults["output"] = "hall"
         self.listings_left -= 1
         return [
-            SimpleNamespace(name=name, direction=direction, default=name in self.defaults.values())
+            Device(0, name, name, direction, 1, 48_000, name in self.defaults.values())
             for name in NAMES[direction]
         ]
+
+    def current(self, device):
+        return device
+
+    def set_level(self, device, level):
+        return device
 
     def modules(self):
         return dict(enumerate(f"sink_name={name}" for name in (*NAMES["output"], MIC)))

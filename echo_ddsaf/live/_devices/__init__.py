@@ -5,6 +5,7 @@ from echo_ddsaf.live._devices._device import (
     OWN_PREFIX,
     Device,
     Direction,
+    Level,
     choose,
     missing_device,
 )
@@ -25,7 +26,13 @@ from echo_ddsaf.live._devices._portaudio import (
     negotiate,
     portaudio,
 )
-from echo_ddsaf.live._devices._server import NoServerError, Server, ask_server, server_devices
+from echo_ddsaf.live._devices._server import (
+    NoServerError,
+    Server,
+    ask_server,
+    server_devices,
+    settle,
+)
 
 __all__ = [
     "DIRECTIONS",
@@ -34,6 +41,7 @@ __all__ = [
     "Device",
     "Direction",
     "Follower",
+    "Level",
     "NoServerError",
     "Port",
     "Route",
@@ -53,5 +61,6 @@ __all__ = [
     "same_device",
     "server_chooser",
     "server_devices",
+    "settle",
     "share_com",
 ]

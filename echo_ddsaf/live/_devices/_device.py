@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from echo_ddsaf._errors import EchoError
 
@@ -11,6 +11,13 @@ DIRECTIONS: tuple[Direction, ...] = ("input", "output")
 OWN_PREFIX = "echo_ddsaf_"  # of the virtual devices' names
 
 _MME_NAME_CHARACTERS = 31  # its structures hold 32, with the terminator
+
+
+class Level(NamedTuple):
+    """A sound server's controls of a device."""
+
+    muted: bool = False
+    volume: float = 1.0  # of its loudest channel, in whole thousandths
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,9 @@ class Device:
     channels: int
     rate_hz: int
     default: bool
+    # Only a sound server tells these.
+    level: Level = Level()  # noqa: RUF009
+    channel_map: str = ""
 
     def __str__(self) -> str:
         return f"{self.number}: {self.name} ({self.detail})"

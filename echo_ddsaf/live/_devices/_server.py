@@ -2,18 +2,22 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from echo_ddsaf._errors import EchoError
-from echo_ddsaf.live._devices._device import Device, Direction
+from echo_ddsaf.live._devices._device import Device, Direction, Level
 
 Answer = TypeVar("Answer")
 
 KINDS: dict[Direction, str] = {"input": "source", "output": "sink"}
 _ANSWER_S = 5.0  # a working server answers within milliseconds, even on a busy machine
+_SETTLE_S = 3.0  # PipeWire makes a module's devices, and changes a default, after it has answered
+_SETTLE_LEVEL_S = 0.5  # a level likewise, but a device may refuse one for good
 
 
 class NoServerError(EchoError):
@@ -44,9 +48,40 @@ class Server:
                 found.channel_count,
                 found.rate_hz,
                 found.name == default,
+                Level(bool(found.mute), round(max(found.volume.values, default=1), 3)),
+                ",".join(found.channel_list),
             )
             for found in getattr(self._pulse, f"{kind}_list")()
         ]
+
+    def current(self, device: Device) -> Device | None:
+        """The device as it is now, unless it has gone."""
+        return next((it for it in self.devices(device.direction) if it.name == device.name), None)
+
+    def set_level(self, device: Device, level: Level) -> Device:
+        """The device with as much of `level` as it has taken. Its channels keep their balance."""
+        pulse, kind = self._pulse, KINDS[device.direction]
+        with suppress(self._library.PulseOperationFailed, self._library.PulseIndexError):
+            if level.muted != device.level.muted:
+                getattr(pulse, f"{kind}_mute")(device.number, level.muted)
+                device = self._settled(device, muted=level.muted)
+            if level.volume != device.level.volume:
+                volume = getattr(pulse, f"get_{kind}_by_name")(device.name).volume
+                top = max(volume.values)
+                volume.values = [level.volume * (it / top if top else 1) for it in volume.values]
+                getattr(pulse, f"{kind}_volume_set")(device.number, volume)
+                device = self._settled(device, volume=level.volume)
+        return device
+
+    def _settled(self, device: Device, **change: Any) -> Device:
+        (field,) = change
+
+        def has_moved() -> bool:
+            now = self.current(device)
+            return not now or getattr(now.level, field) != getattr(device.level, field)
+
+        is_taken = settle(has_moved, _SETTLE_LEVEL_S)
+        return replace(device, level=device.level._replace(**change)) if is_taken else device
 
     def used_by(self, application_id: str, direction: Direction) -> list[int]:
         """The numbers of the devices that have a stream with this `application.id`."""
@@ -80,16 +115,23 @@ class Server:
         self._pulse.event_mask_set("sink", "source", "server")
 
     def wait_for_change(self, timeout_s: float) -> bool:
-        """Whether a device has come or gone, or a default has changed, since the last call."""
+        """Whether a device or a default has changed since the last call."""
         if not self._changed:
             self._pulse.event_listen(timeout_s)
         changed, self._changed = self._changed, False
         return changed
 
-    def _note(self, event: Any) -> None:
-        if event.t != "change" or event.facility == "server":  # volumes change all the time
-            self._changed = True
-            raise self._library.PulseLoopStop
+    def _note(self, _event: object) -> None:
+        self._changed = True
+        raise self._library.PulseLoopStop
+
+
+def settle(condition: Callable[[], object], timeout_s: float = _SETTLE_S) -> bool:
+    """Wait for the server to do what it has agreed to. False if it does not."""
+    deadline = time.monotonic() + timeout_s
+    while not (met := bool(condition())) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return met
 
 
 @contextmanager

@@ -128,8 +128,9 @@ class Run:
         rate = options.rate or DEFAULT_RATE_HZ
         self._load_canceller(rate, MAX_FAR_CHANNELS)  # first, so the devices work once they appear
         relay = Relay(ElasticQueue(rate, MAX_FAR_CHANNELS), [])
-        self._duplex.source = lambda frames: _playable(relay.far.take(frames))
-        self._duplex.listeners.append(lambda block: relay.clean.append(block.clean))
+        mic, speaker = virtual.controls["input"], virtual.controls["output"]
+        self._duplex.source = lambda frames: _playable(speaker.gain * relay.far.take(frames))
+        self._duplex.listeners.append(lambda block: relay.clean.append(mic.gain * block.clean))
         return ServerHardware(virtual.create(rate), rate, MAX_FAR_CHANNELS, relay)
 
     def _prepare(self) -> Hardware:

@@ -8,8 +8,7 @@ import os
 import re
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -27,7 +26,9 @@ from echo_ddsaf.live._devices import (
     Route,
     Server,
     ask_server,
+    settle,
 )
+from echo_ddsaf.live._virtual._controls import Controls, quieter
 from echo_ddsaf.live._virtual._defaults import (
     Defaults,
     forget_defaults,
@@ -40,8 +41,7 @@ MIC = f"{OWN_PREFIX}mic"
 _CLEAN = f"{OWN_PREFIX}clean"
 _OFFERED: dict[Direction, str] = {"input": MIC, "output": SPEAKER}
 _OWN_MODULE = re.compile(rf"(?:sink|source)_name=({OWN_PREFIX}\w+)")
-_SETTLE_S = 3.0  # PipeWire makes a module's devices, and changes a default, after it has answered
-_LONG_ANSWER_S = 4 * _SETTLE_S
+_LONG_ANSWER_S = 12.0  # a question that waits several times for the server to settle
 
 
 class VirtualDevices:
@@ -56,6 +56,7 @@ class VirtualDevices:
     ) -> None:
         self._chooser = Chooser(mic, speaker, real_only=True)
         self._make_default, self._wait = make_default, wait
+        self.controls = {direction: Controls() for direction in DIRECTIONS}
         self._is_cleared = False
         self._claimed: set[Direction] = set()
         self._saved: Defaults | None = None
@@ -90,17 +91,21 @@ class VirtualDevices:
             self._chooser.require(server)
 
     def _clear(self, server: Server) -> None:
+        devices = _all_devices(server)
+        for direction, name in _OFFERED.items():
+            if name in devices:  # a killed run's, which the user may have turned down since
+                self.controls[direction].level = devices[name].level
         if saved := saved_defaults():
             # After a restart of the server, nothing shows whether it still prefers our devices.
             _restore(server, saved, always=not _own_modules(server))
             self._chooser.defaults = saved
             forget_defaults()
         _unload(server)
-        _settle(lambda: not any(_is_own(device) for device in _all_devices(server).values()))
+        settle(lambda: not any(_is_own(device) for device in _all_devices(server).values()))
         self._is_cleared = True
 
     def _create(self, server: Server) -> Route:
-        if not _settle(lambda: self._maintain(server).clean and MIC in _all_devices(server)):
+        if not settle(lambda: self._maintain(server).clean and MIC in _all_devices(server)):
             raise EchoError(f"the sound server did not create {MIC}; restart the server")
         return self._maintain(server)
 
@@ -113,6 +118,9 @@ class VirtualDevices:
         route = self._chooser.route(server)  # first, since new devices can change the defaults
         self._load_missing(server)
         devices = _all_devices(server)
+        for direction, real in zip(DIRECTIONS, route[:2], strict=True):
+            pair = real and devices.get(real.name), devices.get(_OFFERED[direction])
+            self.controls[direction].keep(server, *pair)
         if self._make_default:
             self._claim_defaults(server, devices, seen)
         return route._replace(far=devices.get(f"{SPEAKER}.monitor"), clean=devices.get(_CLEAN))
@@ -126,13 +134,17 @@ class VirtualDevices:
         # The speaker comes first: with no real sink left, a server falls back on the earliest.
         if SPEAKER not in loaded:
             _load(server, "null-sink", SPEAKER, "Echo-cancelled speaker", f"{null} channels=2")
-            self._claimed.discard("output")
+            self._note_new("output")
         if _CLEAN not in loaded:
             _load(server, "null-sink", _CLEAN, "echo-ddsaf internal", f"{null} channels=1")
         if MIC not in loaded and _CLEAN in _all_devices(server):
             mono = f"master={_CLEAN}.monitor channels=1"  # PipeWire's stereo would come out 3 dB up
             _load(server, "remap-source", MIC, "Echo-cancelled microphone", mono)
-            self._claimed.discard("input")
+            self._note_new("input")
+
+    def _note_new(self, direction: Direction) -> None:
+        self._claimed.discard(direction)
+        self.controls[direction].forget_devices()
 
     def _claim_defaults(self, server: Server, devices: dict[str, Device], seen: set[str]) -> None:
         """A new real default is followed, and so replaced again; beside a named device it stays.
@@ -154,6 +166,9 @@ class VirtualDevices:
                 self._claimed.add(direction)
 
     def _remove(self, server: Server) -> None:
+        devices = _all_devices(server)
+        for controls in self.controls.values():
+            controls.part(server, devices)
         if self._saved is not None:
             _restore(server, self._chooser.defaults, always=False)
             forget_defaults()
@@ -187,24 +202,23 @@ def _unload(server: Server) -> None:
 
 
 def _restore(server: Server, defaults: Defaults, *, always: bool) -> None:
-    """Unless `always`, a default that is no longer ours is the user's choice, and stays."""
+    """Unless `always`, a default that is no longer ours is the user's choice, and stays.
+
+    The device that takes over from ours, which need not be the one behind it, is no louder.
+    """
     for direction in DIRECTIONS:
         devices = server.devices(direction)
-        present = [name for name in defaults[direction] if any(d.name == name for d in devices)]
-        if present and (always or any(d.default and _is_own(d) for d in devices)):
-            server.set_default(direction, present[0])
-            _settle(partial(_has_real_default, server, direction))
+        present = [it for name in defaults[direction] for it in devices if it.name == name]
+        ours = next((it for it in devices if it.default and _is_own(it)), None)
+        if present and ours:
+            server.set_level(present[0], quieter(present[0].level, ours.level))
+        if present and (always or ours):
+            server.set_default(direction, present[0].name)
+            settle(partial(_has_real_default, server, direction))
 
 
 def _has_real_default(server: Server, direction: Direction) -> bool:
     return any(device.default and not _is_own(device) for device in server.devices(direction))
-
-
-def _settle(condition: Callable[[], object]) -> bool:
-    deadline = time.monotonic() + _SETTLE_S
-    while not (met := bool(condition())) and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return met
 
 
 @contextmanager
