@@ -1,15 +1,16 @@
-"""Makes a kernel's machine code a function that Python can call. This needs no numba."""
+"""Makes a kernel's machine code a function that Python can call."""
 
 import ctypes
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
 
-from echo_ddsaf._kernels._code import code_for, name_of
-from echo_ddsaf._kernels._signature import PYTHON_FUNCTIONS, SYMBOL, Signature
+from echo_ddsaf._errors import EchoError
+from echo_ddsaf._kernels._code import code_for, library_for, name_of, why_not_built
+from echo_ddsaf._kernels._signature import SYMBOL, Signature
 from echo_ddsaf._kernels._stage import pin
 from echo_ddsaf._kernels._targets import host_target
 
@@ -35,8 +36,8 @@ class _Words(np.ndarray[Any, Any]):
     owner: list[object]
 
 
-# Each kernel bound so far, with its definition and the engine that holds its code for good.
-LOADED: dict[tuple[Callable[..., Any], Signature], tuple[_MethodDefinition, Any]] = {}
+# Each kernel bound so far, with the definition that its functions point to.
+LOADED: dict[tuple[Callable[..., Any], Signature], _MethodDefinition] = {}
 
 _new_function = ctypes.PYFUNCTYPE(
     ctypes.py_object, ctypes.POINTER(_MethodDefinition), ctypes.py_object, ctypes.c_void_p
@@ -57,27 +58,32 @@ def bind(function: Callable[..., Any], stage: Any, *parameters: type) -> Callabl
     entry = function, Signature(members, parameters)
     with _lock:
         if entry not in LOADED:
-            LOADED[entry] = _load(*entry)
-    bound: Callable[..., Any] = _new_function(LOADED[entry][0], words, None)
+            name, address = name_of(function).encode(), _address_of(*entry)
+            LOADED[entry] = _MethodDefinition(name, address, _METH_FASTCALL, None)
+    bound: Callable[..., Any] = _new_function(LOADED[entry], words, None)
     return bound
 
 
-def _load(function: Callable[..., Any], signature: Signature) -> tuple[_MethodDefinition, Any]:
-    engine = _engine_with(code_for(function, signature, host_target()))
-    address = engine.get_function_address(SYMBOL)
-    return _MethodDefinition(name_of(function).encode(), address, _METH_FASTCALL, None), engine
+def _address_of(function: Callable[..., Any], signature: Signature) -> int:
+    target = host_target()
+    try:
+        if library := library_for(function, signature, target):
+            return _address_in(library)
+        from echo_ddsaf._kernels import _jit
+
+        _jit.require_executable_memory(why_not_built(function))
+        return _jit.address_in(code_for(function, signature, target))
+    except ModuleNotFoundError as error:
+        raise EchoError(
+            f"echo-ddsaf must make its machine code at run time, since {why_not_built(function)}, "
+            f"but {error.name} is missing; use an ordinary install on Linux as it is "
+            "(`pip install .`), or install echo-ddsaf with its dependencies"
+        ) from error
 
 
-def _engine_with(code: bytes) -> Any:
-    if llvm.llvm_version_info < (20,):  # later versions do this themselves, and refuse the call
-        llvm.initialize()
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    for name in PYTHON_FUNCTIONS:
-        llvm.add_symbol(name, ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value)
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine
+def _address_in(library: Path) -> int:
+    try:
+        entry = ctypes.CDLL(str(library))[SYMBOL]  # ctypes never closes a library
+    except OSError as error:
+        raise EchoError(f"cannot load {error}; install echo-ddsaf again") from error
+    return ctypes.cast(entry, ctypes.c_void_p).value or 0

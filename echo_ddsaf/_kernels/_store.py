@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-# Only a wheel has this folder. `tools/building` fills it.
-_BUILT = Path(__file__).with_name("_built")
+# Only a wheel has this folder. `tools/building` fills it: on Linux with shared libraries, and
+# elsewhere with objects like the cache's.
+BUILT = Path(__file__).with_name("_built")
+SOURCE_VERSION_FILE = "source-version"
 # Of each kernel, beside the newest: other processors, versions or settings may share a folder.
 _KEPT_FILES = 8
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -31,12 +33,18 @@ def _checksum(key: str, code: bytes) -> bytes:
 
 
 def has_built(name: str) -> bool:
-    return any(_BUILT.glob(f"{name}-*.code"))
+    return any(BUILT.glob(f"{name}-*"))
+
+
+def built_source_version() -> bytes:
+    """The digest of the source that the wheel was built from, or nothing."""
+    file = BUILT / SOURCE_VERSION_FILE
+    return file.read_bytes() if file.exists() else b""
 
 
 def read(name: str, key: str) -> bytes | None:
     """The code stored under this key, if a whole copy of it exists."""
-    for folder in (_BUILT, *_cache_folders()):
+    for folder in (BUILT, *_cache_folders()):
         with suppress(OSError):
             content = (folder / f"{name}-{key}.code").read_bytes()
             checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]

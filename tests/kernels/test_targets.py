@@ -8,6 +8,7 @@ import pytest
 
 from echo_ddsaf._kernels import (
     WIDTH,
+    _targets,
     add_first_products,
     add_second_products,
     from_integers,
@@ -20,33 +21,47 @@ from echo_ddsaf._kernels._compiler import assembly
 from echo_ddsaf._kernels._signature import Signature
 from echo_ddsaf._kernels._targets import Target, built_targets, host_target
 
-X86, ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
-NEHALEM = "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3"
-HASWELL = f"{NEHALEM} avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave"
-SKYLAKE_SERVER = f"{HASWELL} avx512bw avx512cd avx512dq avx512f avx512vl"
+X86, ARM = "x86_64", "aarch64"
+NEHALEM = "SSE2 SSE3 SSSE3 SSE41 SSE42 POPCNT"
+HASWELL = f"{NEHALEM} AVX AVX2 F16C FMA3"
+SKYLAKE_SERVER = f"{HASWELL} AVX512F AVX512BW AVX512CD AVX512DQ AVX512VL"
+
+
+@pytest.fixture
+def no_choice(monkeypatch):
+    for variable in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES"):
+        monkeypatch.delenv(variable, raising=False)
 
 
 @pytest.mark.parametrize(
-    ("triple", "features", "cpu"),
+    ("architecture", "features", "cpu"),
     [
-        (X86, "sse3", "generic"),
+        (X86, "SSE2 SSE3", "generic"),
         (X86, NEHALEM, "x86-64-v2"),
-        (X86, f"{NEHALEM} avx xsave", "x86-64-v2"),
+        (X86, f"{NEHALEM} AVX", "x86-64-v2"),
         (X86, HASWELL, "x86-64-v3"),
-        (X86, f"{HASWELL} avx512f avx512cd", "x86-64-v3"),
+        (X86, f"{HASWELL} AVX512F AVX512CD", "x86-64-v3"),
         (X86, SKYLAKE_SERVER, "x86-64-v4"),
-        (X86, SKYLAKE_SERVER.replace("fma", ""), "x86-64-v2"),  # as a hypervisor may mask it
-        (ARM, "neon", "generic"),
+        (X86, SKYLAKE_SERVER.replace("FMA3", ""), "x86-64-v2"),  # as a hypervisor may mask it
+        (X86, f"{HASWELL} -X86_V3", "x86-64-v2"),  # with no BMI2, say
+        (ARM, "ASIMD", "generic"),
     ],
 )
-def test_a_processor_gets_the_widest_set_that_it_has_all_of(monkeypatch, triple, features, cpu):
-    reported = {name: name in features.split() for name in SKYLAKE_SERVER.split()}
-    monkeypatch.setattr(llvm, "get_host_cpu_features", lambda: reported)
-    monkeypatch.setattr(llvm, "get_process_triple", lambda: triple)
-    for variable in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES"):
-        monkeypatch.delenv(variable, raising=False)
-    assert host_target() == Target(triple, cpu)
-    assert (host_target() in built_targets(triple)) == (features != "sse3")
+def test_a_processor_gets_the_widest_set_that_it_has_all_of(
+    monkeypatch, no_choice, architecture, features, cpu
+):
+    reported = {name.lstrip("-"): name[0] != "-" for name in features.split()}
+    monkeypatch.setattr(_targets, "_SUPPORTED", reported)
+    assert host_target() == Target(architecture, cpu)
+    assert (host_target() in built_targets(architecture)) == (features != "SSE2 SSE3")
+
+
+@pytest.mark.skipif(host_target().architecture != X86, reason="only x86 has levels")
+def test_numpy_sees_the_processor_as_llvm_does(no_choice):
+    """A name that NumPy dropped would cost speed in silence."""
+    seen = llvm.get_host_cpu_features()
+    marks = {"x86-64-v2": "sse4.2", "x86-64-v3": "avx2", "x86-64-v4": "avx512vl"}
+    assert host_target().cpu == [level for level, mark in marks.items() if seen[mark]][-1]
 
 
 def multiply_and_add(x, pairs):
@@ -94,7 +109,7 @@ INSTRUCTIONS = {
 def test_lanes_fill_the_widest_registers(function, target):
     try:
         llvm.initialize_all_targets()
-        llvm.Target.from_triple(target.triple)
+        llvm.Target.from_triple(f"{target.architecture}-unknown-linux-gnu")
     except RuntimeError:
         pytest.skip(f"this llvmlite cannot emit {target.architecture}")
     text = assembly(function, Signature(None, (np.float32, np.int32)), target)

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from zipfile import ZipFile
 
+import numba
 import numpy as np
 import pytest
 
@@ -16,12 +17,14 @@ from echo_ddsaf.simulation import make_scene, sparse_room
 from tests.support import RATE, far_speech, near_speech, removed_db
 
 ROOT = Path(__file__).parents[2]
-# A wheel to test instead of building one. `.ci/lowest` gives one that a newer LLVM compiled.
+# A wheel to test instead of building one, as the scripts in .ci give.
 GIVEN_WHEEL = os.environ.get("ECHO_DDSAF_TEST_WHEEL")
+BUILT = Path("echo_ddsaf", "_kernels", "_built")
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux gets shared libraries")
 pytestmark = [
     pytest.mark.xdist_group("wheel"),
     pytest.mark.skipif(
-        host_target() not in built_targets(host_target().triple),
+        host_target() not in built_targets(host_target().architecture),
         reason="a wheel has no code for this processor",
     ),
 ]
@@ -38,6 +41,7 @@ for engine in ("subband", "fullband", "paper"):
     aec = EchoCanceller(
         44_100.0, engine=engine, suppress=False, tail_ms=300, max_delay_ms=0, lookahead_ms=12.5
     )
+    DuplexCanceller(24_000, engine=engine).capture(bytes(960))
     aec.process(mic=np.zeros((9, 8), np.int16), far=np.zeros((9, 2)))
 EchoCanceller(48_000, denoise=True)
 DuplexCanceller(8000).capture(bytes(320))
@@ -51,6 +55,8 @@ engines = "subband", "fullband", "paper"
 outputs = [EchoCanceller(engine=engine).process(mic=mic, far=far) for engine in engines]
 np.save("outputs.npy", [*outputs, DDSAF(64, 0.01, 1e-6).process(far, mic)])
 """
+# As systemd's MemoryDenyWriteExecute does: PR_SET_MDWE, PR_MDWE_REFUSE_EXEC_GAIN.
+HARDEN = "import ctypes; assert ctypes.CDLL(None).prctl(65, 1, 0, 0, 0) == 0\n"
 ONE_STEP = """
 from echo_ddsaf.filters import LMS
 lms = LMS(taps=1, mu=0.25)
@@ -80,20 +86,21 @@ def installed(wheel, tmp_path_factory):
     return folder
 
 
-def python(site, folder, *arguments, **variables):
+def python(site, folder, *arguments, status=0, **variables):
     usual = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "ECHO_DDSAF_"))}
     variables |= {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(folder / "cache")}
     command = [sys.executable, *arguments]
     result = subprocess.run(
         command, cwd=folder, env=usual | variables, capture_output=True, text=True
     )
-    assert result.returncode == 0, result.stderr
+    assert result.returncode == status, result.stderr
     return result
 
 
 def test_the_tag_names_this_platform_and_any_python(wheel, installed):
     tag = wheel.stem.split("-", 2)[2]
     assert tag.startswith("py3-none-")
+    assert not tag.startswith("py3-none-linux")  # which PyPI refuses
     assert tag.endswith(platform.machine().lower())
     (description,) = installed.glob("*.dist-info/WHEEL")
     assert f"Root-Is-Purelib: false\nTag: {tag}\n" in description.read_text()
@@ -136,20 +143,88 @@ def test_built_and_freshly_compiled_code_agree(installed, tmp_path, monkeypatch)
         assert python(installed, tmp_path, "-c", EVERY_ENTRY_POINT, **variables).stderr == ""
         return np.load("outputs.npy")
 
-    if not GIVEN_WHEEL:
+    if (installed / BUILT / "compiler").read_text() == f"numba {numba.__version__}":
         assert np.array_equal(built(), fresh)
     # Another LLVM may round differently, and so does SSE, which has no fused multiply-add.
-    targets = built_targets(host_target().triple)
+    targets = built_targets(host_target().architecture)
     for target in targets[: targets.index(host_target()) + 1]:
         for expected, found in zip(fresh, built(NUMBA_CPU_NAME=target.cpu), strict=True):
             assert removed_db(expected, found - expected) > 80
 
 
-def test_an_edited_source_refuses_the_built_code(installed, tmp_path):
+@pytest.fixture
+def edited(installed, tmp_path):
     site = shutil.copytree(installed, tmp_path / "site")
     source = site / "echo_ddsaf" / "filters" / "_kernels.py"
     source.write_text(source.read_text().replace("+ mu * gradient", "+ 2 * mu * gradient"))
-    result = python(site, tmp_path, "-c", ONE_STEP)
+    return site
+
+
+def test_an_edited_source_refuses_the_built_code(edited, tmp_path):
+    result = python(edited, tmp_path, "-c", ONE_STEP)
     assert float(result.stdout) == 0.5
     (line,) = result.stderr.splitlines()
     assert "built code does not fit" in line
+
+
+def refusal(site, folder, *arguments):
+    line = python(site, folder, *arguments, status=1).stderr.splitlines()[-1]
+    assert line.startswith("echo_ddsaf._errors.EchoError: ")
+    return line
+
+
+def with_numpy(site, folder):
+    """A path for `python -S`, which sees no other package."""
+    (folder / "numpy-alone").mkdir()
+    (folder / "numpy-alone" / "numpy").symlink_to(Path(np.__file__).parent)
+    return f"{site}{os.pathsep}{folder / 'numpy-alone'}"
+
+
+@on_linux
+def test_the_streaming_classes_and_the_filters_need_only_numpy(installed, tmp_path):
+    program = f"{OTHER_SETTINGS}{ONE_STEP}import echo_ddsaf.integrations._link"
+    result = python(with_numpy(installed, tmp_path), tmp_path, "-S", "-c", program)
+    assert (float(result.stdout), result.stderr) == (0.25, "")
+
+
+@on_linux
+def test_code_that_does_not_fit_names_the_missing_compiler(edited, tmp_path):
+    line = refusal(with_numpy(edited, tmp_path), tmp_path, "-S", "-c", ONE_STEP)
+    assert "does not fit" in line
+    assert "llvmlite is missing" in line
+
+
+def test_an_install_of_bytecode_alone_finds_its_code(installed, tmp_path):
+    """As a bundler leaves it."""
+    site = shutil.copytree(installed, tmp_path / "site")
+    python(site, tmp_path, "-m", "compileall", "-qb", site)
+    for source in list(site.rglob("*.py")):
+        source.unlink()
+    result = python(site, tmp_path, "-c", FIRST_BLOCK + ONE_STEP)
+    assert (float(result.stdout), result.stderr) == (0.25, "")
+
+
+@on_linux
+def test_a_damaged_library_is_named(installed, tmp_path):
+    site = shutil.copytree(installed, tmp_path / "site")
+    for library in (site / BUILT).glob("*.so"):
+        library.write_bytes(b"")
+    assert "install echo-ddsaf again" in refusal(site, tmp_path, "-c", ONE_STEP)
+
+
+@pytest.fixture(scope="module")
+def can_harden():
+    if subprocess.run([sys.executable, "-c", HARDEN], capture_output=True).returncode:
+        pytest.skip("this needs Linux 6.3 or newer")
+
+
+def test_a_hardened_process_runs_the_built_code(can_harden, installed, tmp_path):
+    result = python(installed, tmp_path, "-c", HARDEN + OTHER_SETTINGS + ONE_STEP)
+    assert (float(result.stdout), result.stderr) == (0.25, "")
+
+
+@pytest.mark.parametrize("is_cached", [False, True])
+def test_a_hardened_process_refuses_to_make_code(can_harden, edited, tmp_path, is_cached):
+    if is_cached:
+        python(edited, tmp_path, "-c", ONE_STEP)
+    assert "MemoryDenyWriteExecute" in refusal(edited, tmp_path, "-c", HARDEN + ONE_STEP)

@@ -18,7 +18,7 @@ from echo_ddsaf._kernels._compiler._calls import LinkOnlyLibrary, compiled, decl
 from echo_ddsaf._kernels._compiler._stages import array_at
 from echo_ddsaf._kernels._compiler._types import WORD, StageType
 from echo_ddsaf._kernels._signature import PYTHON_FUNCTIONS, SYMBOL, Signature
-from echo_ddsaf._kernels._targets import Target
+from echo_ddsaf._kernels._targets import Target, host_architecture
 
 _POINTER = cgutils.voidptr_t
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
@@ -96,13 +96,17 @@ def _wrapper(module: Any, kernel: Any, has_stage: bool, target: Target) -> Any:
     return module
 
 
-def _machine(target: Target) -> Any:
-    """With the options that numba gives to code that will be loaded at any address."""
+def _machine(target: Target, shared: bool) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    relocation = {"x86_64": "static", "powerpc64le": "pic"}.get(target.architecture, "default")
-    return llvm.Target.from_triple(target.triple).create_target_machine(
-        target.cpu, target.features, opt=3, reloc=relocation, jit=True
+    is_foreign = target.architecture != host_architecture()
+    triple = f"{target.architecture}-unknown-linux-gnu" if is_foreign else llvm.get_process_triple()
+    options: dict[str, object] = {"reloc": "pic", "codemodel": "small"}
+    if not shared:  # as numba has it for code whose sections may be loaded anywhere
+        relocation = {"x86_64": "static", "ppc64le": "pic"}.get(target.architecture, "default")
+        options = {"reloc": relocation, "jit": True}
+    return llvm.Target.from_triple(triple).create_target_machine(
+        target.cpu, target.features, opt=3, **options
     )
 
 
@@ -117,7 +121,7 @@ def _optimised(kernel: Any, has_stage: bool, target: Target, machine: Any) -> An
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.is_declaration and symbol.name != SYMBOL:
             symbol.linkage = llvm.Linkage.internal
-    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
     generator._tm = machine
     codegen.JITCodeLibrary._optimize_final_module(library)
     return library._final_module
@@ -125,7 +129,7 @@ def _optimised(kernel: Any, has_stage: bool, target: Target, machine: Any) -> An
 
 @contextmanager
 def _ready_to_emit(
-    function: Callable[..., Any], signature: Signature, target: Target
+    function: Callable[..., Any], signature: Signature, target: Target, shared: bool = False
 ) -> Iterator[tuple[Any, Any]]:
     kinds = [] if signature.stage is None else [StageType(signature.stage)]
     for parameter in signature.parameters:
@@ -133,7 +137,7 @@ def _ready_to_emit(
         kinds.append(types.int64 if parameter is int else types.Array(number, 1, "C"))
     with global_compiler_lock:
         declare_kernels()
-        kernel, machine = compiled(function, tuple(kinds)), _machine(target)
+        kernel, machine = compiled(function, tuple(kinds)), _machine(target, shared)
         module = _optimised(kernel, signature.stage is not None, target, machine)
         needed = {s.name for s in (*module.functions, *module.global_variables) if s.is_declaration}
         foreign = {name for name in needed if not name.startswith("llvm.")}
@@ -142,9 +146,14 @@ def _ready_to_emit(
         yield machine, module
 
 
-def machine_code(function: Callable[..., Any], signature: Signature, target: Target) -> bytes:
-    """An object file whose `SYMBOL` is the kernel as `bind` describes it."""
-    with _ready_to_emit(function, signature, target) as (machine, module):
+def machine_code(
+    function: Callable[..., Any], signature: Signature, target: Target, shared: bool = False
+) -> bytes:
+    """An object file whose `SYMBOL` is the kernel as `bind` describes it.
+
+    It is for llvmlite to load, or if `shared`, for a linker to make a shared library of.
+    """
+    with _ready_to_emit(function, signature, target, shared) as (machine, module):
         return bytes(machine.emit_object(module))
 
 
