@@ -2,15 +2,21 @@
 
 import io
 import os
+import re
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Annotated
 
 import pytest
+import typer
+from typer.testing import CliRunner
 
-from echo_ddsaf.cli.main import main
+from echo_ddsaf import EchoError
+from echo_ddsaf.cli import _app
+from echo_ddsaf.cli.main import app, main
 from echo_ddsaf.live._devices import Device
 from tests.offline.commands import run
 
@@ -93,3 +99,32 @@ def test_a_name_outside_the_pipes_encoding_is_escaped(monkeypatch):
     with pytest.raises(SystemExit, match=r"^0$"):
         main()
     assert "0: é\\u9ea6 (MME)" in pipe.buffer.getvalue().decode("cp1252")
+
+
+def flags_of(command, words=()):
+    for name, subcommand in getattr(command, "commands", {}).items():
+        yield from flags_of(subcommand, (*words, name))
+    if not hasattr(command, "commands"):
+        yield from ((words, flag) for flag in command.params if flag.param_type_name == "option")
+
+
+def test_every_command_refuses_a_flag_that_is_given_twice():
+    flags = list(flags_of(typer.main.get_command(app)))
+    assert ("service", "install") in [words for words, _ in flags]
+    for words, flag in flags:
+        if not flag.multiple:
+            spellings = flag.opts[0], flag.opts[-1]
+            twice = [f"{name}{'' if flag.is_flag else '=1'}" for name in spellings]
+            refusal = CliRunner().invoke(app, [*words, *twice]).exception
+            assert isinstance(refusal, EchoError), (words, twice)
+            assert re.match(f".*{flag.opts[0]}.* is given 2 times", str(refusal))
+
+
+def test_a_flag_that_takes_several_values_may_be_repeated():
+    def take(far: Annotated[list[str], typer.Option()], name: str = "") -> None:
+        typer.echo(" ".join([*far, name]))
+
+    group = typer.Typer()
+    group.command()(take)
+    _app._refuse_repeated_flags(group)
+    assert CliRunner().invoke(group, "--far a --name --name --far b").stdout == "a b --name\n"
