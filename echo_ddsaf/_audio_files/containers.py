@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import av
 from av.audio.stream import AudioStream
@@ -13,6 +14,7 @@ from av.stream import Disposition, Stream
 
 from echo_ddsaf._audio_files.joins import Part
 
+_PYAV = int(av.__version__.partition(".")[0])
 # Formats that hold their audio themselves. Playlists, concat lists and the like name other files
 # or addresses, and headerless formats would be guessed from a name, so none of those is here.
 STREAM_FORMATS = ("mp3", "aac", "loas", "ac3", "eac3", "dts", "truehd", "amr")  # no timestamps
@@ -29,6 +31,8 @@ _STALE_TAG = re.compile(
     re.IGNORECASE,
 )
 _MAX_PRIMING_S = 1.0
+# Old files have tags in other encodings than UTF-8. Before version 19, PyAV must be told so.
+_LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if _PYAV < 19 else {}
 
 
 def address_of(path: Path) -> str:
@@ -43,7 +47,7 @@ def opened(path: Path, part: Part | None = None) -> Iterator[InputContainer]:
     if part is not None:
         address = f"subfile,,start,{part.start},end,{part.end},,:{address}"
     limits = {"protocol_whitelist": "file,subfile", "format_whitelist": ",".join(_FORMATS)}
-    with av.open(address, "r", container_options=limits, metadata_errors="replace") as container:
+    with av.open(address, "r", container_options=limits, **_LENIENT) as container:
         yield container
 
 
@@ -68,7 +72,7 @@ def is_moving_picture(stream: Stream) -> bool:
 
 def title_of(stream: AudioStream) -> str:
     """What a user would know a track by."""
-    tags = {key.lower(): value for key, value in stream.metadata.items()}
+    tags = {key.lower(): _text(value) for key, value in stream.metadata.items()}
     handler = tags.get("handler_name", "")
     title = tags.get("title") or tags.get("name") or ("" if "Handler" in handler else handler)
     facts = [] if tags.get("language", "und") == "und" else [tags["language"]]
@@ -78,7 +82,12 @@ def title_of(stream: AudioStream) -> str:
 
 
 def lasting_tags(tags: Mapping[str, str]) -> dict[str, str]:
-    return {key: value for key, value in tags.items() if not _STALE_TAG.fullmatch(key)}
+    return {_text(key): _text(tag) for key, tag in tags.items() if not _STALE_TAG.fullmatch(key)}
+
+
+def _text(tag: str) -> str:
+    """PyAV 19 passes on bytes that are not UTF-8 as lone surrogates, which cannot be written."""
+    return tag.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def tags_of(container: InputContainer) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The chunks of WAV and AIFF files, for what libsndfile does not tell or keep."""
+"""The chunks of WAV, AIFF and MP4 files, for what the decoders do not tell or keep."""
 
 import os
 import re
@@ -31,7 +31,7 @@ _BYTE_ORDERS: dict[bytes, ByteOrder] = {
 }
 _MAX_CHUNKS = 1000  # real headers have a dozen; a damaged one must not be walked for ever
 _CHUNK_NAME = re.compile(rb"[A-Za-z0-9_ ]{4}")
-_TAGS = (b"ID3", b"TAG", b"APETAGEX")  # appended by taggers, outside any chunk
+TAGS = (b"ID3", b"TAG", b"APETAGEX")  # appended by taggers, outside any chunk
 _PLACEHOLDER_BYTES = 0x7F00_0000  # from here on, a length means "unknown"
 # Tags, markers, and a broadcast WAV's description with its time reference.
 _KEPT_CHUNKS = (b"bext", b"iXML", b"axml", b"cart", b"LIST", b"cue ", b"id3 ", b"ID3 ", b"_PMX")
@@ -89,7 +89,7 @@ def _is_trailer(file: BinaryIO, position: int, file_size: int, order: ByteOrder)
     """Whether what stands at `position` is metadata, or too short to be anything."""
     file.seek(position)
     head = file.read(8)
-    if len(head) < 8 or head.startswith(_TAGS):
+    if len(head) < 8 or head.startswith(TAGS):
         return True
     end = position + 8 + int.from_bytes(head[4:], order)
     return bool(_CHUNK_NAME.match(head)) and end <= file_size + 1
@@ -129,7 +129,11 @@ def unlisted_samples(file: BinaryIO) -> Samples | None:
 
 
 def is_cut_short(file: BinaryIO) -> bool:
-    """Whether a WAV or AIFF file ends before the length of audio that it states."""
+    """Whether a WAV, AIFF or AVI file ends before the length that it states."""
+    file.seek(0)
+    if (head := file.read(12))[8:] == b"AVI ":
+        stated = int.from_bytes(head[4:8], "little")
+        return os.fstat(file.fileno()).st_size < stated < _PLACEHOLDER_BYTES
     chunks, _ = _chunks(file)
     audio = chunks.get(b"data") or chunks.get(b"SSND")
     if audio is None or (audio.size >= _PLACEHOLDER_BYTES and b"ds64" not in chunks):
@@ -150,6 +154,19 @@ def next_recording(file: BinaryIO, start: int) -> int | None:
         if len(other) == 12 and (other[:4], other[8:]) == (head[:4], head[8:]):
             return position
     return None
+
+
+def boxes(file: BinaryIO, start: int, end: int) -> Iterator[tuple[bytes, int, int]]:
+    """The name, start and end of each outer box of an MP4 file, for as long as they are boxes."""
+    while start < end:
+        file.seek(start)
+        head = file.read(16)
+        size = int.from_bytes(head[:4])
+        size = int.from_bytes(head[8:]) if size == 1 else size or end - start  # 0: to the end
+        if size < 8 or not _CHUNK_NAME.fullmatch(head[4:8]):
+            return
+        yield head[4:8], start, start + size
+        start += size
 
 
 def descriptive_chunks(file: BinaryIO) -> bytes:

@@ -8,7 +8,7 @@ import re
 from itertools import pairwise
 from typing import BinaryIO, NamedTuple
 
-from echo_ddsaf._audio_files.headers import next_recording
+from echo_ddsaf._audio_files.headers import boxes, next_recording
 
 _CHUNK_BYTES = 1 << 20
 _MARK_BYTES = 512  # no mark is longer
@@ -21,7 +21,15 @@ _MP3 = re.compile(
     rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]..(?:\x00{9}|\x00{17}|\x00{32})(?:Xing|Info)", re.S
 )
 _MATROSKA = re.compile(rb"\x1aE\xdf\xa3.{1,40}?\x42\x82[\x84\x88](?:webm|matroska)", re.S)
-_MARKS = {b"OggS": _OGG, b"fLaC": _FLAC, b"ID3": _MP3, b"\xff": _MP3, b"\x1aE\xdf\xa3": _MATROSKA}
+_FLV = re.compile(rb"FLV\x01[\x01\x04\x05]\x00{3}\x09\x00{4}")
+_MARKS = {
+    b"OggS": _OGG,
+    b"fLaC": _FLAC,
+    b"ID3": _MP3,
+    b"\xff": _MP3,
+    b"\x1aE\xdf\xa3": _MATROSKA,
+    b"FLV": _FLV,
+}
 _LEAST_PART_BYTES = 128  # an Ogg file's streams all begin on its first pages, one after another
 
 
@@ -35,8 +43,11 @@ def parts_of(file: BinaryIO) -> list[Part]:
     """The parts in order; the whole file if it is not joined."""
     size = os.fstat(file.fileno()).st_size
     file.seek(0)
-    head = file.read(4)
+    head = file.read(8)
     mark = next((mark for magic, mark in _MARKS.items() if head.startswith(magic)), None)
+    if head[4:] == b"ftyp":
+        starts = [at for name, at, _ in boxes(file, 0, size) if at and name == b"ftyp"]
+        return [Part(*span) for span in pairwise([0, *starts, size])]
     if mark is None:
         starts = [0]
         while (start := next_recording(file, starts[-1])) is not None:

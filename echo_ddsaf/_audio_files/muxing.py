@@ -15,19 +15,16 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Stream
 from numpy.typing import NDArray
 
-from echo_ddsaf._audio_files import containers
+from echo_ddsaf._audio_files import containers, covers
+from echo_ddsaf._audio_files.encoders import DEEP_SUBTYPES, QUICKTIME, encoding_for
 from echo_ddsaf._audio_files.paths import write_failure
-from echo_ddsaf._audio_files.reading import AudioFile
+from echo_ddsaf._audio_files.reading import NO_COVER, AudioFile
 from echo_ddsaf._errors import EchoError
 
-_QUICKTIME = ("mp4", "mov", "ipod", "3gp")
 _BROADCAST = ("mpegts", "mpeg")  # their clocks start anywhere; other players would wait that long
 _BITS_PER_SAMPLE = {"aac": 2.0, "libopus": 1.5, "libmp3lame": 2.0}  # 96 kbit/s a channel at 48 kHz
 _LEAST_BITS_PER_S = 32_000  # for each channel
-# AAC at a constant quality of about that bit rate. Aiming at the rate takes three times as long.
-_OPTIONS = {"aac": {"aac_coder": "fast", "flags": "+qscale", "global_quality": "236"}}
-_DEEP = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
-_LAYOUTS = ("mono", "stereo", "3.0", "4.0", "5.0", "5.1", "6.1", "7.1")
+_COVER_STREAMS = ("mp4", "mp3", "flac")  # MOV and 3GP accept one too, and then do not write it
 _VENDOR_TAGS = ("com.apple.", "com.android.")  # these need QuickTime's other kind of tag list
 
 
@@ -51,7 +48,7 @@ class MediaEncoder:
         with self._plain_errors(), ExitStack() as stack:
             media = self._open_source(stack, keep_streams)
             tags = containers.tags_of(media) if media else {}
-            options = self._muxer_options(tags)
+            options = self._muxer_options(tags, keep_streams)
             if media and keep_streams and media.format.name in _BROADCAST:
                 options["output_ts_offset"] = f"{-containers.start_s(media):.6f}"
             output = av.open(
@@ -84,11 +81,15 @@ class MediaEncoder:
         except av.FFmpegError:  # a format that only libsndfile knows
             return None
 
-    def _muxer_options(self, tags: dict[str, str]) -> dict[str, str]:
-        if self._muxer not in _QUICKTIME:
+    def _muxer_options(self, tags: dict[str, str], keep_streams: bool) -> dict[str, str]:
+        if self._muxer not in QUICKTIME:
             return {}
         options = {"movie_timescale": str(self._rate)}  # edit lists then count in samples
-        if any(key.startswith(_VENDOR_TAGS) for key in tags):
+        if not keep_streams:  # the muxer that is named for M4A refuses a cover
+            options["brand"] = "M4A "
+        # That list has no place for a cover.
+        has_cover = self._source is not None and self._source.has_cover and self._muxer == "mp4"
+        if any(key.startswith(_VENDOR_TAGS) for key in tags) and not has_cover:
             options["movflags"] = "use_metadata_tags"
         return options
 
@@ -98,16 +99,18 @@ class MediaEncoder:
             return
         old = media.streams.audio[self._source.track - 1]
         keep_streams &= len(self._source.parts) == 1
-        for stream in media.streams:
+        for stream in sorted(media.streams, key=containers.is_cover):
             if stream is old:
                 self._add_track(old, subtype)
-            elif keep_streams or containers.is_cover(stream):
+            elif containers.is_cover(stream):
+                self._add_cover(stream)
+            elif keep_streams:
                 self._add_copy(stream, media)
         if keep_streams:
             # The reader put silence before a track that starts late. It starts there again.
             start_s = containers.start_s(media)
             self._lead_frames = round(max(containers.stream_start_s(old) - start_s, 0) * self._rate)
-            self._position = round((start_s + self._lead_frames / self._rate) * self._track.rate)
+            self._position = round((start_s + self._lead_frames / self._rate) * self._track_rate)
             if self._position and self._track.codec_context.name == "libopus":
                 self._position -= 1  # or Matroska would round the delay of 6.5 ms up, twice
             self._old = old
@@ -116,10 +119,10 @@ class MediaEncoder:
         self._output.set_chapters(media.chapters())
 
     def _add_track(self, old: AudioStream | None, subtype: str) -> None:
-        context = None if old is None else old.codec_context
-        codec = av.Codec(
-            _codec(self._muxer, context.codec.canonical_name if context else "", subtype), "w"
-        )
+        encoding = encoding_for(self._muxer, self._channels, subtype, old)
+        if encoding is None:
+            raise self._unfit()
+        codec = av.Codec(encoding.codec, "w")
         rates = sorted(codec.audio_rates or [self._rate])
         rate = next((rate for rate in rates if rate >= self._rate), rates[-1])
         self._resampler = None
@@ -129,20 +132,34 @@ class MediaEncoder:
                 f"{self._name}: this format cannot hold {self._rate} Hz, so it has {rate} Hz",
                 stacklevel=2,
             )
-        self._layout = _LAYOUTS[self._channels - 1]
-        track = self._output.add_stream(
-            codec.name, rate, dict(_OPTIONS.get(codec.name, {})), layout=self._layout
-        )
+        self._layout = encoding.layout
+        track = self._output.add_stream(codec.name, rate)
         assert isinstance(track, AudioStream)
+        context = track.codec_context
+        context.layout, context.options = av.AudioLayout(encoding.layout), {**encoding.options}
         if bits := _BITS_PER_SAMPLE.get(codec.name):
-            track.bit_rate = self._channels * max(
+            context.bit_rate = self._channels * max(
                 round(bits * min(rate, 48_000)), _LEAST_BITS_PER_S
             )
-        wanted = "flt" if bits else "s32" if subtype in _DEEP else "s16"
-        track.format = next(f for f in codec.audio_formats or () if f.packed.name == wanted)
+        wanted = "flt" if bits else "s32" if subtype in DEEP_SUBTYPES else "s16"
+        context.format = next(f for f in codec.audio_formats or () if f.packed.name == wanted)
         if old is not None:
             _describe_as(track, old)
-        self._track = track
+        self._track, self._track_rate = track, rate
+
+    def _add_cover(self, stream: Stream) -> None:
+        assert self._source is not None
+        if self._muxer in ("matroska", "opus"):
+            picture, mime_type = covers.picture_of(self._source.path, stream.index)
+            if self._muxer == "opus":
+                self._output.metadata.update(covers.vorbis_comment(picture, mime_type))
+            else:
+                name = stream.metadata.get("filename", mime_type.replace("image/", "cover."))
+                self._output.add_attachment(name, mime_type, picture)
+        elif self._muxer in _COVER_STREAMS and self._can_hold(stream):
+            self._copies[stream.index] = self._copy_into(self._output, stream)
+        else:
+            warnings.warn(f"{self._name} {NO_COVER}", stacklevel=2)
 
     def _add_copy(self, stream: Stream, media: InputContainer) -> None:
         if stream.type == "data" and (stream.metadata.get("timecode") or media.chapters()):
@@ -167,7 +184,7 @@ class MediaEncoder:
         try:
             with av.open(io.BytesIO(), "w", self._muxer) as trial:
                 if containers.is_cover(stream):  # some formats take one only beside their audio
-                    trial.add_stream(_codec(self._muxer, "", ""), 48_000)
+                    trial.add_stream(self._track.codec_context.name, 48_000)
                 self._copy_into(trial, stream)
                 trial.start_encoding()
         except (av.FFmpegError, ValueError):
@@ -177,20 +194,24 @@ class MediaEncoder:
     def _copy_into(self, output: OutputContainer, stream: Stream) -> Stream:
         copy = output.add_stream_from_template(stream, opaque=True)
         _describe_as(copy, stream)
-        is_hevc = stream.type == "video" and stream.codec_context.name == "hevc"
-        if is_hevc and self._muxer in _QUICKTIME and stream.codec_context.codec_tag != "hev1":
-            copy.codec_context.codec_tag = "hvc1"  # Apple's players refuse the muxer's default
+        old, new = stream.codec_context, copy.codec_context
+        if old and new and old.name == "hevc" and self._muxer in QUICKTIME:
+            # Apple's players refuse the muxer's default, so it stays only where it was.
+            new.codec_tag = "hev1" if old.codec_tag == "hev1" else "hvc1"
         return copy
 
     def _start(self) -> None:
         try:
             self._track.codec_context.open()
         except av.FFmpegError:
-            raise EchoError(
-                f"{self._name}: this format cannot hold {self._channels} channel(s)"
-                f" at {self._rate} Hz; use .wav"
-            ) from None
+            raise self._unfit() from None
         self._output.start_encoding()
+
+    def _unfit(self) -> EchoError:
+        return EchoError(
+            f"{self._name}: this format cannot hold {self._channels} channel(s)"
+            f" at {self._rate} Hz; use .wav"
+        )
 
     def write(self, block: NDArray[np.float64]) -> None:
         """`(frames, channels)`, within full scale."""
@@ -205,10 +226,10 @@ class MediaEncoder:
         if not len(block):
             return
         frame = av.AudioFrame.from_ndarray(block.reshape(1, -1), "dbl", self._layout)
-        frame.rate, frame.time_base = self._track.rate, Fraction(1, self._track.rate)
+        frame.rate, frame.time_base = self._track_rate, Fraction(1, self._track_rate)
         frame.pts = self._position
         self._position += len(block)
-        self._copy_until(self._position / self._track.rate)
+        self._copy_until(self._position / self._track_rate)
         self._output.mux(self._track.encode(frame))
 
     def _copy_until(self, time_s: float) -> None:
@@ -216,8 +237,8 @@ class MediaEncoder:
         while self._copied_to_s < time_s and (packet := next(self._packets, None)) is not None:
             if packet.stream is self._old and packet.pts is not None:
                 self._copied_to_s = float(packet.pts * packet.time_base)
-            elif packet.size and packet.stream.index in self._copies:
-                packet.stream = self._copies[packet.stream.index]
+            elif packet.size and packet.stream_index in self._copies:
+                packet.stream = self._copies[packet.stream_index]
                 self._output.mux(packet)
 
     def _finish(self) -> None:
@@ -237,17 +258,6 @@ class MediaEncoder:
                 f"cannot write {self._name}: {error.strerror}; the streams of the microphone's"
                 " file may be damaged, so give -o an audio ending, such as .wav"
             ) from None
-
-
-def _codec(muxer: str, old_codec: str, subtype: str) -> str:
-    """The old track's codec where it is lossless or Opus and fits, or else the format's usual."""
-    if muxer == "matroska":  # many players ignore AAC's delay here, and play it 21 ms late
-        return "libopus" if old_codec == "opus" else "flac"
-    if muxer == "mov" and old_codec.startswith("pcm_"):
-        return "pcm_s24le" if subtype in _DEEP else "pcm_s16le"
-    if muxer in _QUICKTIME:
-        return "alac" if old_codec == "alac" and muxer != "3gp" else "aac"
-    return {"flac": "flac", "mp3": "libmp3lame"}.get(muxer, "libopus")
 
 
 def _describe_as(stream: Stream, old: Stream) -> None:

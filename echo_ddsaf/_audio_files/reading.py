@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from echo_ddsaf._audio_files.decoding import Decoder
 
 BLOCK_SAMPLES = 1 << 16  # over all channels, so a block is small whatever the header claims
+NO_COVER = "cannot hold the cover picture, so it is left out"
 _HEAD_BYTES = 512
 _MPEG = (b"ID3", b"\xff")  # libsndfile only estimates an MP3's length, and stops there
 _SECOND_OGG_STREAM = re.compile(rb"OggS.+OggS\x00\x02", re.DOTALL)
@@ -124,29 +125,37 @@ class AudioFile:
 
         try:
             with containers.opened(self.path) as media:
-                layout = media.streams.audio[self.track - 1].layout
+                layout = media.streams.audio[self.track - 1].codec_context.layout
         except (av.FFmpegError, AttributeError):  # a format or a codec that only libsndfile knows
             return ()
         names = tuple(channel.name for channel in layout.channels)
         return names if len(set(names)) == self.channels else ()
 
     @cached_property
-    def tags(self) -> dict[str, str] | None:
-        """The tags; None if there are none, and no cover or chapters either."""
+    def _extras(self) -> tuple[dict[str, str], bool, bool]:
+        """The tags, and whether there are chapters and a cover."""
         with self.path.open("rb") as file:
             if file.read(4) == b"RIFF" and not headers.descriptive_chunks(file):
-                return None  # the usual case, which need not load PyAV
+                return {}, False, False  # the usual case, which need not load PyAV
         import av
 
         from echo_ddsaf._audio_files import containers
 
         try:
             with containers.opened(self.path) as media:
-                tags = containers.tags_of(media)
-                extras = media.chapters() or any(map(containers.is_cover, media.streams))
+                has_cover = any(map(containers.is_cover, media.streams))
+                return containers.tags_of(media), bool(media.chapters()), has_cover
         except av.FFmpegError:
-            return None
-        return tags if tags or extras else None
+            return {}, False, False
+
+    @property
+    def tags(self) -> dict[str, str] | None:
+        """The tags; None if there are none, and no cover or chapters either."""
+        return self._extras[0] if any(self._extras) else None
+
+    @property
+    def has_cover(self) -> bool:
+        return self._extras[2]
 
     def blocks(
         self, frames: int | None = None, dtype: str = "float32"

@@ -1,6 +1,7 @@
 """Decoding by libsndfile, without trusting the length in a header."""
 
 import os
+import re
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,12 +11,14 @@ import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
-from echo_ddsaf._audio_files import headers
+from echo_ddsaf._audio_files import endings, headers
+from echo_ddsaf._audio_files.joins import Part
 from echo_ddsaf._errors import EchoError
 
 Layout = tuple[int, int, str, str]  # rate, channels, subtype, byte order
 
 _UNKNOWN_FRAMES = 1 << 40  # libsndfile's length for a stream that states none is far beyond this
+_CORRECTED = re.compile(r"^ *(?:riff|Data Size) *: (\d+) \(should be (\d+)\)", re.MULTILINE)
 
 
 class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
@@ -23,6 +26,12 @@ class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
 
     def seekable(self) -> bool:
         return False
+
+
+def _was_shortened(sound: Any) -> bool:
+    """libsndfile fits the length in these headers to the file, and says so only in its log."""
+    found = _CORRECTED.search(sound.extra_info) if sound.format in ("W64", "AU") else None
+    return found is not None and int(found[2]) + 1 < int(found[1]) < _UNKNOWN_FRAMES
 
 
 class SndFile:
@@ -40,7 +49,10 @@ class SndFile:
             if fault := headers.absurd_header(self.rate, self.channels):
                 raise EchoError(f"{path} {fault}")
             self.is_counted = self.format != "FLAC" and self.subtype in headers.SAMPLE_BYTES
-            self._is_cut = raw is None and headers.is_cut_short(file)
+            self._size = path.stat().st_size
+            self._is_cut = raw is None and (
+                endings.is_cut_short(file, Part(0, self._size)) or _was_shortened(sound)
+            )
             if self.is_counted and raw is None and (unlisted := headers.unlisted_samples(file)):
                 self._raw = self.rate, self.channels, self.subtype, unlisted.order.upper()
                 self._start = unlisted.start
@@ -55,12 +67,14 @@ class SndFile:
                 try:
                     block = sound.read(out=block)
                 except soundfile.LibsndfileError as error:
-                    if file.read(1):  # at the end of the file it is a cut, and elsewhere damage
+                    # With nothing but zeros to come it is a cut, and otherwise damage.
+                    if file.tell() < endings.content_end(file, self._size):
                         cause = error.error_string.rstrip(".")
                         raise EchoError(
                             f"{self._path} is damaged ({cause}); copy or export it again"
                         ) from None
-                    block, is_cut = block[~np.isnan(block[:, 0])], True
+                    block = block[~np.isnan(block[:, 0])]
+                    is_cut |= done + len(block) != self.stated_frames  # or it is a closing tag
                 done += len(block)
                 if len(block):
                     yield block

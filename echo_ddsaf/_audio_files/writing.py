@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from echo_ddsaf._audio_files.headers import SAMPLE_BYTES, append_chunks, descriptive_chunks
 from echo_ddsaf._audio_files.paths import StrPath, atomic_path, native_name, write_failure
-from echo_ddsaf._audio_files.reading import AudioFile
+from echo_ddsaf._audio_files.reading import NO_COVER, AudioFile
 from echo_ddsaf._errors import EchoError
 
 FORMATS = {
@@ -46,7 +46,7 @@ VIDEO_MUXERS = {
     ".mkv": "matroska",
     ".webm": "webm",
 }
-_MUXERS = {**VIDEO_MUXERS, ".m4a": "ipod", ".m4b": "ipod", ".mka": "matroska"}
+_MUXERS = {**VIDEO_MUXERS, ".m4a": "mp4", ".m4b": "mp4", ".mka": "matroska"}
 # libsndfile writes these too, but knows only a few tags, and no cover or chapters.
 _TAGGED_MUXERS = {".flac": "flac", ".mp3": "mp3", ".opus": "opus"}
 WRITTEN_ENDINGS = (*FORMATS, *_MUXERS)
@@ -60,6 +60,14 @@ _SOUNDFILE_TAGS = {
     **{name: name for name in ("title", "artist", "album", "date", "genre", "comment")},
     **{"copyright": "copyright", "license": "license", "track": "tracknumber"},
 }
+# Ogg has its own order of loudspeakers, which players undo and libsndfile does not apply.
+_VORBIS_ORDERS = {
+    3: [0, 2, 1],
+    5: [0, 2, 1, 3, 4],
+    7: [0, 2, 1, 5, 6, 4, 3],
+    8: [0, 2, 1, 6, 7, 4, 5, 3],
+}
+_VORBIS_5_1 = 6  # channels
 _NEAREST = {
     "PCM_S8": "PCM_U8",
     "PCM_U8": "PCM_S8",
@@ -117,6 +125,7 @@ class AudioWriter:
         self._rate, self._channels = rate, channels
         self._source = source if source is not None and source.parts else None
         self._chunks, self._tags = b"", {}
+        self._order: list[int] | slice = slice(None)
         self._format = FORMATS.get(ending, "")
         self._muxer = _MUXERS.get(ending)
         self._subtype = _choose_subtype(ending if self._format else ".flac", subtype)
@@ -127,6 +136,13 @@ class AudioWriter:
             tags = self._source.tags
             self._tags = tags or {}
             self._muxer = None if tags is None else _TAGGED_MUXERS.get(ending)
+        if self._format == "OGG" and channels > 2:
+            if self._subtype == "OPUS" or channels == _VORBIS_5_1:
+                self._muxer = "opus"  # libsndfile's encoders would take one channel for an LFE
+            else:
+                self._order = _VORBIS_ORDERS.get(channels, self._order)
+        if self._source and not self._chunks and not self._muxer and self._source.has_cover:
+            warnings.warn(f"{path} {NO_COVER}", stacklevel=2)
         if self._outgrows_header(frames or 0):
             self._format = "RF64"
 
@@ -201,7 +217,7 @@ class AudioWriter:
 
     def _write_sound(self, block: NDArray[np.float64]) -> None:
         try:
-            self._sound.write(block)
+            self._sound.write(block[:, self._order])
         except (soundfile.LibsndfileError, AssertionError) as error:  # asserts on a short write
             self._check_space()
             raise write_failure(self.path, str(error) or "a write was cut short") from error

@@ -10,8 +10,10 @@ import av
 import numpy as np
 import pytest
 
+from echo_ddsaf._audio_files import AudioFile, AudioWriter
+
 FRAMES_PER_S = 5
-_LAYOUTS = {1: "mono", 2: "stereo", 6: "5.1"}
+_LAYOUTS = {1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}
 
 
 def clicks(seconds, rate):
@@ -40,7 +42,9 @@ class Track:
 def make(path, *tracks, video=None, video_s=3, tags=None, options=None, rotation=0):
     with av.open(str(path), "w", container_options=options or {}) as file:
         file.metadata.update(tags or {})
-        picture = video and file.add_stream(video, FRAMES_PER_S, width=64, height=48)
+        picture = video and file.add_stream(video, FRAMES_PER_S)
+        if picture:
+            picture.codec_context.width, picture.codec_context.height = 64, 48
         if rotation:
             picture.set_display_rotation(rotation)
         streams = [_add_track(file, track) for track in tracks]
@@ -54,8 +58,9 @@ def make(path, *tracks, video=None, video_s=3, tags=None, options=None, rotation
 def _add_track(file, track):
     channels = 1 if track.samples.ndim == 1 else track.samples.shape[1]
     options = {"aac_coder": "fast"} if track.codec == "aac" else {}
-    stream = file.add_stream(track.codec, track.rate, options, layout=_LAYOUTS[channels])
-    stream.bit_rate = channels * min(128_000, 4 * track.rate)
+    stream = file.add_stream(track.codec, track.rate, options)
+    stream.codec_context.layout = _LAYOUTS[channels]
+    stream.codec_context.bit_rate = channels * min(128_000, 4 * track.rate)
     stream.metadata.update(track.tags)
     return stream
 
@@ -64,7 +69,7 @@ def _sound(stream, track):
     samples, packets = np.ascontiguousarray(track.samples, np.float32), []
     for start in range(0, len(samples), 4800):
         block = samples[start : start + 4800].reshape(1, -1)
-        frame = av.AudioFrame.from_ndarray(block, "flt", stream.layout.name)
+        frame = av.AudioFrame.from_ndarray(block, "flt", stream.codec_context.layout.name)
         frame.rate, frame.time_base = track.rate, Fraction(1, track.rate)
         frame.pts = round(track.start_s * track.rate) + start
         packets += stream.encode(frame)
@@ -99,6 +104,22 @@ def played_click_s(path, track, near_s):
     levels = [np.abs(frame.to_ndarray()[0].astype(float)) for frame in frames]
     loudest = int(np.argmax([level.max() for level in levels]))
     return frames[loudest].time + levels[loudest].argmax() / frames[loudest].rate
+
+
+def ffmpeg(*words):
+    """The output of the `ffmpeg` program, which is a second opinion beside PyAV."""
+    if shutil.which("ffmpeg") is None:
+        pytest.skip("ffmpeg is not installed")
+    return subprocess.run(["ffmpeg", "-v", "error", *words], capture_output=True, check=True).stdout
+
+
+def rewritten(source, path, track=1):
+    """The track at half its level."""
+    file = AudioFile(source, track)
+    with AudioWriter(path, file.rate, file.channels, file.subtype, source=file) as writer:
+        for block in file.blocks(1600):
+            writer.write(block / 2)
+    return path
 
 
 def probed(path):

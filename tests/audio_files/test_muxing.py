@@ -1,27 +1,30 @@
 """Writing a track into a container, and back into its video."""
 
+import struct
+import zlib
+
 import av
 import numpy as np
 import pytest
 
 from echo_ddsaf import EchoError
-from echo_ddsaf._audio_files import AudioFile, AudioWriter, read_audio, write_audio
-from tests.audio_files.media import Track, click_s, clicks, make, packets_of, played_click_s, probed
+from echo_ddsaf._audio_files import AudioFile, read_audio, write_audio
+from tests.audio_files.media import (
+    Track,
+    click_s,
+    clicks,
+    make,
+    packets_of,
+    played_click_s,
+    probed,
+    rewritten,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 RATE = 48_000
 SOUND = clicks(3, RATE)
 TAGS = {"title": "Épisode 会議", "artist": "Ann", "comment": "take 2"}
-
-
-def rewritten(source, path, track=1):
-    """The track at half its level."""
-    file = AudioFile(source, track)
-    with AudioWriter(path, file.rate, file.channels, file.subtype, source=file) as writer:
-        for block in file.blocks(1600):
-            writer.write(block / 2)
-    return path
 
 
 @pytest.mark.parametrize("ending", [".m4a", ".mp4", ".mov", ".3gp", ".mkv", ".mka", ".webm"])
@@ -56,8 +59,9 @@ def test_a_video_keeps_all_but_the_one_track(tmp_path, source, output, video, co
     mic = Track(SOUND, codec=codec, start_s=start_s, tags={"language": "fra"})
     source = make(tmp_path / source, desktop, mic, video=video, tags=TAGS)
     output = rewritten(source, tmp_path / output, track=2)
-    # Matroska has no negative times, so the priming of a copied AAC track moves all streams alike.
-    shift_ms = 21 if (source.suffix, output.suffix) == (".mp4", ".mkv") else 0
+    # Matroska has no negative times, so a copied AAC track's priming may move all streams alike.
+    shift_ms = packets_of(output, 0)[0][0] - packets_of(source, 0)[0][0]
+    assert shift_ms in ((0, 21) if (source.suffix, output.suffix) == (".mp4", ".mkv") else (0,))
     assert packets_of(output, 0) == [(ms + shift_ms, data) for ms, data in packets_of(source, 0)]
     kept, had = (b"".join(data for _, data in packets_of(file, 1)) for file in (output, source))
     assert kept == had
@@ -135,3 +139,50 @@ def test_tags_are_kept(tmp_path, source, codec, output):
     samples, rate = read_audio(output)
     assert len(samples) == len(SOUND)
     assert click_s(samples, rate, 2.1) == pytest.approx(2.1, abs=0.001)
+
+
+def test_tags_that_are_not_utf_8_are_kept_as_far_as_they_can_be_read(tmp_path):
+    source = make(tmp_path / "a.m4a", Track(SOUND), tags={"title": "caf? noir"})
+    source.write_bytes(source.read_bytes().replace(b"caf? noir", b"caf\xe9 noir"))
+    for name in ("b.wav", "b.m4a"):
+        assert AudioFile(rewritten(source, tmp_path / name)).tags["title"] == "caf\ufffd noir"
+
+
+def png_chunk(body):
+    return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+
+
+COVER = b"\x89PNG\r\n\x1a\n" + b"".join(
+    map(
+        png_chunk,
+        [b"IHDR" + struct.pack(">IIB4x", 1, 1, 8), b"IDAT" + zlib.compress(b"\0\x80"), b"IEND"],
+    )
+)
+
+
+@pytest.fixture
+def with_cover(tmp_path):
+    with av.open(str(tmp_path / "a.mka"), "w") as file:
+        track = file.add_stream("flac", RATE)
+        file.add_attachment("cover.png", "image/png", COVER)
+        frame = av.AudioFrame.from_ndarray(np.ones((1, RATE), np.int16), "s16", "stereo")
+        frame.rate, frame.pts = RATE, 0
+        file.mux(track.encode(frame) + track.encode(None))
+    return tmp_path / "a.mka"
+
+
+def test_a_cover_survives_a_trip_through_every_format_that_has_a_place_for_it(with_cover):
+    path = with_cover
+    for number, ending in enumerate(["m4a", "m4b", "mp3", "opus", "flac", "mp4", "mkv", "mka"]):
+        path = rewritten(path, path.with_name(f"{number}.{ending}"))
+        with av.open(str(path)) as file:
+            (picture,) = file.streams.video
+            assert picture.disposition & av.stream.Disposition.attached_pic, ending
+            assert bytes(next(file.demux(picture))) == COVER, ending
+    assert path.with_name("0.m4a").read_bytes()[4:12] == b"ftypM4A "
+
+
+@pytest.mark.parametrize("ending", [".wav", ".ogg", ".mov", ".webm"])
+def test_a_cover_is_not_left_out_in_silence(with_cover, ending):
+    with pytest.warns(UserWarning, match="cannot hold the cover picture"):
+        rewritten(with_cover, with_cover.with_suffix(ending))
