@@ -39,7 +39,7 @@ class Advisor:
     ) -> None:
         self._remedies, self._lookahead_ms = remedies, lookahead_ms
         self._window_frames = round(_WINDOW_S * rate_hz)
-        self._silence_windows = round(silence_s / _WINDOW_S)
+        self._silence_s = silence_s
         self._mic, self._far = _Power(), _Power()
         self._windows = self._played_windows = self._unanswered_windows = 0
         self._echo_found = False
@@ -60,8 +60,16 @@ class Advisor:
             if self._mic.frames == self._window_frames:
                 self._close_window()
             start = end
+        windows = self._windows, self._played_windows, self._unanswered_windows
+        elapsed_s, played_s, unanswered_s = (round(count * _WINDOW_S, 1) for count in windows)
+        return self.review(elapsed_s, played_s, unanswered_s, stats)
+
+    def review(
+        self, elapsed_s: float, played_s: float, unanswered_s: float, stats: Stats
+    ) -> list[str]:
+        """In place of `listen`, for a caller that keeps the stream's totals itself."""
         self._echo_found |= stats.delay_ms is not None or stats.reference_late_ms is not None
-        self.current = self._judge(stats.reference_late_ms)
+        self.current = self._judge(elapsed_s, played_s, unanswered_s, stats.reference_late_ms)
         news = [message for kind, message in self.current.items() if kind not in self._told]
         self._told.update(self.current)
         return news
@@ -74,16 +82,18 @@ class Advisor:
         self._unanswered_windows += is_playing and self._mic.mean() > _DEAD_MIC_POWER
         self._mic, self._far = _Power(), _Power()
 
-    def _judge(self, late_ms: float | None) -> dict[str, str]:
+    def _judge(
+        self, elapsed_s: float, played_s: float, unanswered_s: float, late_ms: float | None
+    ) -> dict[str, str]:
         if late_ms is not None:
             return {"late_reference": self._late_reference(late_ms)}
         if self._echo_found:
             return {}
         # A pause is no mistake once something has been played.
-        if self._windows > self._silence_windows and not self._played_windows:
+        if elapsed_s > self._silence_s and not played_s:
             cause = "nothing is being played, so there is no echo to remove"
             return {"no_playback": f"{cause}; {self._remedies.no_playback}"}
-        if self._unanswered_windows * _WINDOW_S > _NO_ECHO_PATIENCE_S:
+        if unanswered_s > _NO_ECHO_PATIENCE_S:
             cause = "no echo was found; that is right with headphones, and otherwise"
             return {"no_echo": f"{cause} {self._remedies.no_echo}"}
         return {}

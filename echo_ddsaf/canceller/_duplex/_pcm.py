@@ -10,7 +10,11 @@ from echo_ddsaf._errors import SettingError
 from echo_ddsaf.canceller._blocks import channels_of
 
 Bytes = bytes | bytearray | memoryview
+Pcm = NDArray[np.int16]
 PCM = np.dtype("<i2")
+INT16_STEP = np.float32(1 / 32768)
+# A kernel takes audio as both types, and one of the two is empty.
+NO_PCM, NO_FLOATS = np.zeros(0, np.int16), np.zeros(0, np.float32)
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
@@ -51,6 +55,12 @@ def read_frames(
             "pass whole interleaved frames, or (frames, channels)"
         )
     return np.asarray(audio).reshape(-1, channels), b""
+
+
+def for_kernels(frames: NDArray[Any]) -> NDArray[Any]:
+    """A flat copy, as int16 or float32."""
+    with np.errstate(over="ignore"):  # the kernels count what turns infinite
+        return frames.astype(np.int16 if frames.itemsize == 2 else np.float32, "C").reshape(-1)
 
 
 class Form(NamedTuple):

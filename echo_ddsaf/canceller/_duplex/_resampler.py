@@ -74,3 +74,21 @@ def resampler(from_hz: int, to_hz: int) -> Resampler:
     kernels = np.sinc(_CUTOFF * t / stretch) * window * (np.abs(t) < late_frames)
     kernels /= kernels.sum(axis=1, keepdims=True)
     return Resampler(up, down, late_frames, kernels.astype(np.float32))
+
+
+class Converter:
+    """Changes a stream's rate, `(frames, channels)` at a time."""
+
+    def __init__(self, from_hz: int, to_hz: int, channels: int = 1) -> None:
+        self._resampler = resampler(from_hz, to_hz)
+        self._recent = np.zeros((self._resampler.taps - 1, channels), np.float32)
+        self._tick = 0  # of the next output frame, from the next input frame
+
+    def convert(self, block: Samples) -> Samples:
+        up, down = self._resampler.up, self._resampler.down
+        frames = -((self._tick - len(block) * up) // down)
+        samples = np.concatenate([self._recent, block])
+        output = self._resampler.apply(samples, self._tick, frames) if frames else block[:0]
+        self._tick += frames * down - len(block) * up
+        self._recent = samples[len(block) :]
+        return output

@@ -1,166 +1,187 @@
-"""The queue of playback, laid out on the count of captured frames."""
+"""The queue of playback: a tape at the microphone's rate, read as the microphone is captured."""
 
-import copy
-import threading
-from collections import deque
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._errors import EchoError
-from echo_ddsaf.canceller._duplex._resampler import Resampler, Samples, reference_lag_frames
+from echo_ddsaf._kernels import WIDTH, Floats, bind, constant, kernel, load, padded, splat, total
+from echo_ddsaf.canceller._duplex._pcm import INT16_STEP, NO_FLOATS, NO_PCM, Pcm
+from echo_ddsaf.canceller._duplex._resampler import reference_lag_frames, resampler
+from echo_ddsaf.canceller._layout import MAX_SAMPLE
 
-MAX_QUEUED_S = 600  # some 1,500 spoken words; 29 MB as 24 kHz bytes
+MAX_QUEUED_S = 600  # some 1,500 spoken words; 38 MB at 16 kHz
 # After a shorter gap a piece is probably the same reply, which the client plays without a break.
 _SAME_REPLY_S = 0.1
-_INT16_STEP = np.float32(1 / 32768)
+_CHUNK_FRAMES = 256  # converted at a time, so that they stay in the nearest cache
+_SHORTEST_TAPE_FRAMES = 2048  # paced playback then moves to a new tape every few packets
+
+
+@kernel
+def resample(
+    pcm: Pcm,
+    floats: Floats,
+    held: Floats,
+    kernels: Floats,
+    tape: Floats,
+    tick: int,
+    up: int,
+    down: int,
+    channels: int,
+    speakers: int,
+) -> int:
+    """Add interleaved frames to the tape, as `Resampler.apply` would make them.
+
+    One of `pcm` and `floats` is empty. `held` has each channel's last input, and room for a chunk.
+    Returns the number of samples that were not finite.
+    """
+    frames, width = (pcm.size + floats.size) // channels, held.size // channels
+    taps = width - _CHUNK_FRAMES
+    phases, share = kernels.size // taps, np.float32(min(speakers / channels, 1.0))
+    nonfinite = 0
+    for channel in range(channels):
+        recent = held[channel * width : (channel + 1) * width]
+        newest, phase, at = tick // up, tick % up, 0
+        for first in range(0, frames, _CHUNK_FRAMES):
+            count = min(_CHUNK_FRAMES, frames - first)
+            for n in range(count):
+                index = (first + n) * channels + channel
+                x = pcm[index] * INT16_STEP if pcm.size else floats[index]
+                is_sound = abs(x) <= MAX_SAMPLE  # the filter would spread a NaN
+                nonfinite += not is_sound
+                recent[taps + n] = x if is_sound else 0
+            while newest < count:
+                row, sums = taps * (phase if phases == up else phase * phases // up), splat(0.0)
+                for k in range(0, taps, WIDTH):
+                    sums += load(kernels, row + k) * load(recent, newest + 1 + k)
+                y = share * total(sums)
+                tape[at + min(channel, speakers - 1)] += y
+                if speakers > channels:
+                    tape[at + 1] += y
+                at, phase = at + speakers, phase + down
+                while phase >= up:
+                    newest, phase = newest + 1, phase - up
+            for n in range(taps):
+                recent[n] = recent[count + n]
+            newest -= count
+    return nonfinite
+
+
+@cache
+def _bound_resample() -> Any:
+    return bind(resample, None, np.int16, *[np.float32] * 4, *[int] * 5)
+
+
+@lru_cache(maxsize=16)
+def _in_lanes(from_hz: int, to_hz: int) -> tuple[Floats, int]:
+    """The resampler's kernels, each lengthened to whole lanes, and that length."""
+    r = resampler(from_hz, to_hz)
+    taps = padded(r.taps)
+    return constant(np.pad(r.kernels, ((0, 0), (taps - r.taps, 0))).ravel()), taps
 
 
 class _Run:
     """Pieces of one form that follow each other with no gap, and so share a resampler's memory."""
 
-    def __init__(
-        self, resampler: Resampler, channels: int, start: int, tick: int, lag_frames: int
-    ) -> None:
-        self.resampler, self.channels = resampler, channels
-        self.start, self._tick = start, tick  # the first input lies this many ticks after `start`
-        self._first_output = start + lag_frames - resampler.late_frames
-        self._frames = 0
-        self.pieces: deque[NDArray[Any]] = deque()
-        self._held_from = self._newest_input(0) - resampler.taps  # an input frame: `_held[0]`
-        self._held = np.zeros((-self._held_from, channels), np.float32)
-
-    @property
-    def end_ticks(self) -> int:
-        return self._tick + self._frames * self.resampler.up
-
-    @property
-    def end(self) -> int:
-        """The first frame of the timeline that needs more input than there is."""
-        return self.start - self.end_ticks // -self.resampler.down
-
-    @property
-    def silent_from(self) -> int:
-        return self._first_output + self.end - self.start + 2 * self.resampler.late_frames
-
-    def append(self, piece: NDArray[Any]) -> None:
-        self.pieces.append(piece)
-        self._frames += len(piece)
-
-    def cut(self, now: int) -> None:
-        """Drop the input that lies after frame `now - 1` of the timeline."""
-        self._frames = min(self._frames, max(self._newest_input(now - 1 - self.start) + 1, 0))
-        self._hold_until(self._frames)
-        self.pieces.clear()
-
-    def add_to(self, block: Samples, now: int) -> None:
-        """Add this run's part of the block that begins at frame `now`."""
-        r = self.resampler
-        first, end = max(now, self._first_output), min(now + len(block), self.silent_from)
-        if first >= end:
-            return
-        newest = self._newest_input(first - self._first_output)
-        stop = self._newest_input(end - 1 - self._first_output) + 1
-        self._hold_until(min(stop, self._frames))
-        oldest = newest + 1 - r.taps
-        known = self._held[oldest - self._held_from :]
-        samples = np.zeros((stop - oldest, self.channels), np.float32)
-        samples[: len(known)] = known[: len(samples)]
-        self._held, self._held_from = known, oldest
-        tick = (first - self._first_output) * r.down - self._tick - newest * r.up
-        output = r.apply(samples, tick, end - first)
-        is_folded = self.channels > block.shape[1]
-        block[first - now : end - now] += output.mean(1, keepdims=True) if is_folded else output
-
-    def _newest_input(self, output_frame: int) -> int:
-        return (output_frame * self.resampler.down - self._tick) // self.resampler.up
-
-    def _hold_until(self, stop: int) -> None:
-        parts, missing = [self._held], stop - self._held_from - len(self._held)
-        while missing > 0:
-            piece = self.pieces.popleft()
-            if len(piece) > missing:
-                self.pieces.appendleft(piece[missing:])
-            parts.append(piece[:missing] * _INT16_STEP if piece.itemsize == 2 else piece[:missing])
-            missing -= len(piece)
-        self._held = np.concatenate(parts)
+    def __init__(self, from_hz: int, to_hz: int, channels: int, tick: int) -> None:
+        r = resampler(from_hz, to_hz)
+        self.form, self.tick = (from_hz, channels), tick  # of the next output, from the next input
+        self.up, self.down, self.late_frames, self.taps = r.up, r.down, r.late_frames, r.taps
+        self.kernels, taps = _in_lanes(from_hz, to_hz)
+        self.held = np.zeros(channels * (taps + _CHUNK_FRAMES), np.float32)
+        self.is_open = True  # its last input has yet to ring out
 
 
 class Timeline:
-    """Any thread may call any method. Resampling waits for `take`, so that `add` is quick."""
+    """The tape holds exact zeros where nothing plays, and counts as zeros past its end."""
 
     def __init__(self, rate_hz: int) -> None:
+        _bound_resample()
         self._rate_hz = rate_hz
-        self._lock = threading.Lock()
-        self._now = 0
-        self._runs: deque[_Run] = deque()
-        self._last: _Run | None = None  # which the next piece may continue
-        self._speakers = 0  # until the first playback
-        self.lag_frames = reference_lag_frames(rate_hz)  # of all that `take` gives
+        self.lag_frames = reference_lag_frames(rate_hz)  # of the tape
+        self.speakers = 0  # until the first playback
+        self.nonfinite_samples = 0
+        self._tape = NO_FLOATS
+        # Frames of the tape: the present, the end of the queue, and the end of what is not zero.
+        self._now = self._end = self._written = 0
+        self._run: _Run | None = None
 
     @property
-    def has_played(self) -> bool:
-        return bool(self._speakers)
+    def queued_frames(self) -> int:
+        return max(self._end - self._now, 0)
 
-    @property
-    def queued_s(self) -> float:
-        with self._lock:
-            return self._queued_frames() / self._rate_hz
+    def add(self, samples: NDArray[Any], rate_hz: int, channels: int) -> None:
+        """Queue flat, interleaved, aligned int16 or float32."""
+        queued_s = (self._end - self._now) / self._rate_hz
+        if (queued_s := max(queued_s, 0) + samples.size / channels / rate_hz) > MAX_QUEUED_S:
+            raise EchoError(
+                f"{queued_s:.0f} s of playback would be queued, and the limit is "
+                f"{MAX_QUEUED_S} s; keep calling capture(), or give the audio as it is played"
+            )
+        run = self._run
+        if run is None or not run.is_open or run.form != (rate_hz, channels):
+            run = self._begin_run(rate_hz, channels)
+        frames = self._write(run, samples)
+        run.tick += frames * run.down - samples.size // channels * run.up
+        self._end += frames
 
-    def add(self, piece: NDArray[Any], resampler: Resampler) -> None:
-        """Queue int16 or float32 `(frames, channels)`, which nobody may change afterwards."""
-        channels = piece.shape[1]
-        piece_s = len(piece) * resampler.up / resampler.down / self._rate_hz
-        with self._lock:
-            start = self._now + self._queued_frames()
-            if (queued_s := (start - self._now) / self._rate_hz + piece_s) > MAX_QUEUED_S:
-                raise EchoError(
-                    f"{queued_s:.0f} s of playback would be queued, and the limit is "
-                    f"{MAX_QUEUED_S} s; keep calling capture(), or give the audio as it is played"
-                )
-            run, tick = self._last, 0
-            if run is None or (run.resampler[:2], run.channels) != (resampler[:2], channels):
-                run = None
-            elif run.end < start:
-                # A late piece keeps its fraction of a frame, so the echo moves by whole frames.
-                if start - run.end < _SAME_REPLY_S * self._rate_hz:
-                    tick = run.end_ticks % resampler.down
-                run = None
-            if run is None:
-                self._speakers = self._speakers or channels
-                run = self._last = _Run(resampler, channels, start, tick, self.lag_frames)
-                self._runs.append(run)
-            run.append(piece)
+    def interrupt(self) -> int:
+        """Drop all that depends on input from now on. Returns the frames that were queued."""
+        dropped = self.queued_frames
+        if self._run:
+            kept_until = self._now + self.lag_frames - self._run.late_frames
+            self._written = min(self._written, kept_until)
+            self._move_to_new_tape(0)
+        self._end, self._run = self._now, None
+        return dropped
 
-    def interrupt(self) -> float:
-        with self._lock:
-            dropped_s = self._queued_frames() / self._rate_hz
-            self._runs = deque(run for run in self._runs if run.start < self._now)
-            for run in self._runs:
-                run.cut(self._now)
-            self._last = None
-        return dropped_s
+    def peek(self, frames: int) -> Floats:
+        """The tape from now on, flat. Its first `frames` frames are final."""
+        if self._now + frames > self._end and self._run and self._run.is_open:
+            self._close(self._run)
+            self._move_to_new_tape(0)  # frees a long reply
+        return self._tape[self._now * self.speakers :]
 
-    def take(self, frames: int) -> Samples:
-        """The next `(frames, loudspeakers)`, with exact zeros where nothing plays."""
-        with self._lock:
-            block = np.zeros((frames, self._speakers or 1), np.float32)
-            while self._runs and self._runs[0].silent_from < self._now:
-                self._runs.popleft()
-            for run in self._runs:
-                if run.start >= self._now + frames:
-                    break
-                run.add_to(block, self._now)
-            self._now += frames
-        return block
+    def advance(self, frames: int) -> None:
+        self._now += frames
 
-    def _queued_frames(self) -> int:
-        return max(self._last.end - self._now, 0) if self._last else 0
+    def _begin_run(self, rate_hz: int, channels: int) -> _Run:
+        last, tick = self._run, 0
+        if last and last.is_open:
+            self._close(last)
+        # A late piece keeps its fraction of a frame, so the echo moves by whole frames.
+        is_soon = self._now - self._end < _SAME_REPLY_S * self._rate_hz
+        if last and last.form == (rate_hz, channels) and is_soon:
+            tick = last.tick
+        self.speakers = self.speakers or channels
+        self._end = max(self._end, self._now)
+        self._run = _Run(rate_hz, self._rate_hz, channels, tick)
+        return self._run
 
-    def __getstate__(self) -> dict[str, Any]:
-        with self._lock:
-            return copy.deepcopy({k: v for k, v in vars(self).items() if k != "_lock"})
+    def _close(self, run: _Run) -> None:
+        self._write(run, np.zeros(run.taps * run.form[1], np.float32))
+        run.is_open = False
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+    def _write(self, run: _Run, samples: NDArray[Any]) -> int:
+        """Resample onto the end of the queue, and return the number of new frames."""
+        channels, speakers, ahead = run.form[1], self.speakers, self.lag_frames - run.late_frames
+        frames = -((run.tick - samples.size // channels * run.up) // run.down)
+        if (self._end + ahead + frames) * speakers > self._tape.size:
+            self._move_to_new_tape(2 * (self._end - self._now + ahead + frames))
+        first = self._end + ahead
+        pcm, floats = (samples, NO_FLOATS) if samples.itemsize == 2 else (NO_PCM, samples)
+        tape = self._tape[first * speakers :]
+        self.nonfinite_samples += _bound_resample()(
+            pcm, floats, run.held, run.kernels, tape, run.tick, run.up, run.down, channels, speakers
+        )
+        self._written = max(self._written, first + frames)
+        return frames
+
+    def _move_to_new_tape(self, frames: int) -> None:
+        kept = self._tape[self._now * self.speakers : self._written * self.speakers]
+        size = max(max(frames, _SHORTEST_TAPE_FRAMES) * self.speakers, kept.size)
+        self._tape = np.zeros(size, np.float32)
+        self._tape[: kept.size] = kept
+        self._now, self._end, self._written = 0, self._end - self._now, kept.size // self.speakers

@@ -1,30 +1,23 @@
 import copy
 import doctest
+import gzip
 import pickle
 import threading
 from functools import cache
 from itertools import cycle
+from pathlib import Path
 
 import numpy as np
 import pytest
-import soxr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from echo_ddsaf import DuplexCanceller, EchoCanceller, EchoError
 from echo_ddsaf.canceller._duplex import _canceller
+from tests.canceller.duplex.calls import echo_of
 from tests.support import RATE, far_speech, near_speech, removed_db, span
 
 REPLY = (16000 * far_speech(1, 24000)).astype("<i2").tobytes()
-
-
-def echo_of(far, far_rate, delay_ms=60, rate=RATE):
-    rng = np.random.default_rng(0)
-    room = 0.03 * rng.standard_normal(rate // 25) * np.exp(-np.arange(rate // 25) / (rate / 150))
-    room[0] = 0.5
-    played = soxr.resample(far, far_rate, rate)
-    echo = np.convolve(np.pad(played, (round(delay_ms * rate / 1000), 0)), room)[: len(played)]
-    return (echo + 3e-5 * rng.standard_normal(len(echo))).astype(np.float32)
 
 
 MIC = (16000 * echo_of(far_speech(1, 24000), 24000)).astype("<i2").tobytes()
@@ -175,6 +168,7 @@ REFUSALS = [
     (lambda aec: aec.capture(np.zeros((9, 2))), "began with 1"),
     (lambda aec: aec.capture(bytes(9), channels=2), "began with 1"),
     (lambda aec: aec.capture(bytes(9), channels=True), "whole number"),
+    (lambda aec: aec.capture(bytes(9), start_s="0.02"), "number of seconds"),
 ]
 
 
@@ -244,14 +238,26 @@ def test_playback_from_another_thread_loses_nothing():
     assert clean + aec.flush() == uncut_output()
 
 
-def test_playback_with_no_echo_is_logged_once_and_a_working_call_is_not(caplog):
-    far = far_speech(10)
-    for mic, warnings in [(echo_of(far, RATE), 0), (near_speech(10), 1)]:
-        aec = DuplexCanceller()
-        aec.playback(far)
-        aec.capture(mic)
-        assert len(caplog.messages) == warnings
-    assert caplog.messages[0].startswith("no echo was found")
+def test_a_pickle_from_another_version_keeps_its_settings_and_its_name():
+    aec = DuplexCanceller(8000, lookahead_ms=7, name="Ada")
+    aec.playback(REPLY)
+    data, version = pickle.dumps(aec), aec.__getstate__()["version"]
+    with pytest.warns(UserWarning, match="another version"):
+        twin = pickle.loads(data.replace(version, version[::-1]))
+    assert twin.summary["name"] == "Ada"
+    assert twin.capture(MIC) == DuplexCanceller(8000, lookahead_ms=7).capture(MIC)
+
+
+def test_a_pickle_from_the_first_release_keeps_its_settings():
+    """Commit 4233a17 made it in mid-call, with these settings."""
+    data = gzip.decompress((Path(__file__).parent / "pickled_by_4233a17.gz").read_bytes())
+    with pytest.warns(UserWarning, match="another version"):
+        old = pickle.loads(data)
+    new = DuplexCanceller(8000, tail_ms=64, max_delay_ms=200, lookahead_ms=7, suppress=False)
+    for aec in (old, new):
+        aec.playback(REPLY, 12000)
+    assert old.capture(MIC) + old.flush() == new.capture(MIC) + new.flush()
+    assert old.stats.delay_ms is not None
 
 
 def test_the_docstring_example_holds():

@@ -1,0 +1,180 @@
+"""One compiled call for each packet: convert it, read the tape, cancel, and convert it back.
+
+Lost audio goes through the canceller as zeros, so that the far end keeps its place. Its share of
+the output is left out again, and the caller gets exactly as many frames as it gave.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echo_ddsaf._kernels import Floats, Record, bind, kernel, record, restore, snapshot, zeros
+from echo_ddsaf.canceller import _fullband_loop, _subband_loop
+from echo_ddsaf.canceller._canceller import EchoCanceller
+from echo_ddsaf.canceller._duplex._pcm import INT16_STEP, NO_FLOATS, NO_PCM, Pcm
+from echo_ddsaf.canceller._layout import MAX_SAMPLE
+
+_SETTLING_S = 0.08  # of the high-pass filter and the filterbank
+_INT16_SCALE, _INT16_MAX = np.float32(32768), np.float32(32767)
+
+
+class Rings(NamedTuple):
+    """The rings are indexed by a count of frames, masked."""
+
+    mask: int
+    lag_frames: int  # the microphone waits for the playback's resampler
+    latency_frames: int  # that, and the canceller's
+    mic: Floats  # (frames, mics), by `fed`
+    is_lost: NDArray[np.bool_]  # likewise
+    clean: Floats  # (frames, mics), by `cleaned` and `given`
+    state: Record
+
+
+class Call(NamedTuple):
+    stream: Any  # the canceller's
+    rings: Rings
+    mic: Floats  # a hop each, interleaved
+    far: Floats
+    clean: Floats
+
+
+@kernel
+def _take(call: Call, pcm: Pcm, floats: Floats, tape: Floats, done: int, frames: int) -> int:
+    """Fill the call's blocks, up to the end of the hop. Returns their number of frames."""
+    layout, rings, state = call.stream.engine.layout, call.rings, call.rings.state
+    hop, mics, speakers, mask = layout.hop_samples, layout.mics, layout.speakers, rings.mask
+    count, fed = min(hop - call.stream.history.state.samples % hop, frames - done), state.fed
+    for n in range(count):
+        rings.is_lost[(fed + n) & mask] = pcm.size + floats.size == 0
+    for mic in range(mics):
+        for n in range(count):
+            index, x = (done + n) * mics + mic, np.float32(0)
+            if pcm.size:
+                x = pcm[index] * INT16_STEP
+            elif floats.size:
+                if abs(floats[index]) <= MAX_SAMPLE:
+                    x = floats[index]
+                else:
+                    state.nonfinite_samples += 1
+            rings.mic[(fed + n) & mask, mic] = x
+            call.mic[n * mics + mic] = rings.mic[(fed + n - rings.lag_frames) & mask, mic]
+    first = done * speakers
+    for n in range(count * speakers):
+        call.far[n] = tape[first + n] if first + n < tape.size else 0
+    return int(count)
+
+
+@kernel
+def _give(call: Call, pcm: Pcm, floats: Floats, done: int, count: int) -> None:
+    """Queue the clean block less what was lost, and write the oldest frames over the input."""
+    layout, rings, state = call.stream.engine.layout, call.rings, call.rings.state
+    mics, mask, fed, given = layout.mics, rings.mask, state.fed, state.given
+    cleaned = state.cleaned
+    for mic in range(mics):
+        cleaned = state.cleaned
+        for n in range(count):
+            rings.clean[cleaned & mask, mic] = call.clean[n * mics + mic]
+            cleaned += not rings.is_lost[(fed + n - rings.latency_frames) & mask]
+        for n in range(count if pcm.size else 0):
+            x = np.rint(_INT16_SCALE * rings.clean[(given + n) & mask, mic])
+            pcm[(done + n) * mics + mic] = np.int16(min(max(x, -_INT16_SCALE), _INT16_MAX))
+        for n in range(count if floats.size else 0):
+            floats[(done + n) * mics + mic] = rings.clean[(given + n) & mask, mic]
+    state.fed, state.cleaned = fed + count, cleaned
+    state.given += count if pcm.size + floats.size else 0
+    if call.stream.history.state.samples % layout.hop_samples == 0:
+        status = call.stream.alignment.status
+        has_echo = status.far_active and status.found and status.has_echo
+        state.played_frames += layout.hop_samples * status.far_active
+        state.echo_frames += layout.hop_samples * has_echo
+        state.double_talk_frames += layout.hop_samples * (status.far_active and status.near_active)
+
+
+@kernel
+def run_subband(call: Call, pcm: Pcm, floats: Floats, tape: Floats, frames: int) -> None:
+    """Clean `pcm` or `floats` in place. If both are empty, `frames` frames were lost."""
+    done, mics = 0, call.stream.engine.layout.mics
+    while done < frames:
+        count = _take(call, pcm, floats, tape, done, frames)
+        _subband_loop.run(call.stream, call.mic[: count * mics], call.far, call.clean)
+        _give(call, pcm, floats, done, count)
+        done += count
+
+
+@kernel
+def run_fullband(call: Call, pcm: Pcm, floats: Floats, tape: Floats, frames: int) -> None:
+    """The same around the other loop."""
+    done, mics = 0, call.stream.engine.layout.mics
+    while done < frames:
+        count = _take(call, pcm, floats, tape, done, frames)
+        _fullband_loop.run(call.stream, call.mic[: count * mics], call.far, call.clean)
+        _give(call, pcm, floats, done, count)
+        done += count
+
+
+class Loop:
+    """An `EchoCanceller` inside the compiled call."""
+
+    def __init__(self, canceller: EchoCanceller, lag_frames: int, mics: int, speakers: int) -> None:
+        self.canceller, self.mics, self.speakers = canceller, mics, speakers
+        latency_frames = lag_frames + canceller.latency_samples
+        size = 1 << (latency_frames + round(_SETTLING_S * canceller.sample_rate)).bit_length()
+        self._rings = Rings(
+            mask=size - 1,
+            lag_frames=lag_frames,
+            latency_frames=latency_frames,
+            mic=zeros(size, mics),
+            is_lost=np.zeros(size, np.bool_),
+            clean=zeros(size, mics),
+            state=record(
+                fed=0,
+                cleaned=1,  # a frame is held back, so that a cut inside one has bytes to return
+                given=0,
+                nonfinite_samples=0,
+                played_frames=0,
+                echo_frames=0,
+                double_talk_frames=0,
+            ),
+        )
+        self.counts = self._rings.state
+        self._bind()
+
+    @property
+    def latency_frames(self) -> int:
+        return self._rings.latency_frames + 1
+
+    def clean(self, samples: NDArray[Any], tape: Floats, frames: int) -> None:
+        """In place. No samples stand for lost frames."""
+        if samples.itemsize == 2:
+            self._run(samples, NO_FLOATS, tape, frames)
+        else:
+            self._run(NO_PCM, samples, tape, frames)
+
+    def next_frame(self) -> Floats:
+        return np.array(self._rings.clean[self.counts["given"] & self._rings.mask])
+
+    def reopen(self, speakers: int) -> None:
+        """The first playback is stereo. Nothing is learned yet, but the output must not break."""
+        rings, self.speakers = self._rings, speakers
+        recent = np.roll(rings.mic, -self.counts["fed"], axis=0)[: -rings.lag_frames]
+        self.canceller.reset()
+        self.canceller.process(mic=recent, far=np.zeros((len(recent), speakers), np.float32))
+        self._bind()
+
+    def _bind(self) -> None:
+        if (self.mics, self.speakers) != (1, 1):  # a first block fixes the counts
+            self.canceller.process(mic=zeros(0, self.mics), far=zeros(0, self.speakers))
+        stream = self.canceller._stream
+        hop = stream.engine.layout.hop_samples
+        blocks = (zeros(hop * count) for count in (self.mics, self.speakers, self.mics))
+        run = run_subband if isinstance(stream, _subband_loop.SubbandStream) else run_fullband
+        call = Call(stream, self._rings, *blocks)
+        self._run = bind(run, call, np.int16, np.float32, np.float32, int)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = self.canceller, self._rings.lag_frames, self.mics, self.speakers
+        return type(self), arguments, snapshot(self._rings)
+
+    def __setstate__(self, state: list[NDArray[Any]]) -> None:
+        restore(self._rings, state)
