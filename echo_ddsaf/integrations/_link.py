@@ -1,19 +1,20 @@
-"""A `DuplexCanceller` on an event loop: loaded in a thread, and kept in step with the transport."""
+"""`DuplexCanceller`s on an event loop: loaded in a thread, and kept in step with the transport."""
 
 import asyncio
-import logging
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
-import echo_ddsaf
 from echo_ddsaf._errors import EchoError, SettingError
 from echo_ddsaf._settings import Settings
+from echo_ddsaf.canceller import DuplexCanceller, Stats
+from echo_ddsaf.canceller._duplex._canceller import check_options, warn
+from echo_ddsaf.canceller._duplex._summary import Summary
 
-if TYPE_CHECKING:
-    from echo_ddsaf import DuplexCanceller, Stats
-
+_OPTIONS = ("name", "dump", "dump_max_mb")
 _SAMPLE_BYTES = 2
 _SLOW_LOAD_S = 5.0
 # A network delivers late audio in a burst, and the canceller's clock catches up. A muted or absent
@@ -22,7 +23,9 @@ _SLOW_LOAD_S = 5.0
 _GAP_S = 1.0
 _LAG_S = 0.1
 _ARRIVALS_S = 2.0  # long enough to hold a packet that the network did not delay
-_log = logging.getLogger("echo_ddsaf")
+_LEFT_S = 60.0  # a participant who has sent nothing for this long gives up the canceller's memory
+
+_Loading = asyncio.Future[DuplexCanceller]
 
 
 class _Piece(NamedTuple):
@@ -33,6 +36,11 @@ class _Piece(NamedTuple):
     @property
     def seconds(self) -> float:
         return len(self.data) / (_SAMPLE_BYTES * self.channels * self.rate_hz)
+
+    @property
+    def unless_mono(self) -> int | None:
+        """The channels, in the form that takes the canceller's quick path."""
+        return None if self.channels == 1 else self.channels
 
     def after(self, seconds: float) -> "_Piece":
         start = round(seconds * self.rate_hz) * _SAMPLE_BYTES * self.channels
@@ -45,7 +53,7 @@ class _Unplayed:
     def __init__(self) -> None:
         self._pieces: deque[_Piece] = deque()
         self._total_s = self._played_s = 0.0  # of the pieces, and of the first of them
-        self._updated_s = 0.0
+        self.now_s = 0.0  # at the last `advance`
         self.is_paused = False
 
     @property
@@ -53,8 +61,8 @@ class _Unplayed:
         return self._total_s - self._played_s
 
     def advance(self, now_s: float) -> None:
-        self._played_s += 0 if self.is_paused else now_s - self._updated_s
-        self._updated_s = now_s
+        self._played_s += 0 if self.is_paused else now_s - self.now_s
+        self.now_s = now_s
         while self._pieces and self._played_s >= (first_s := self._pieces[0].seconds):
             self._pieces.popleft()
             self._played_s -= first_s
@@ -81,8 +89,8 @@ class _Arrivals:
         self._captured_s = 0.0
         self._records: deque[tuple[float, float]] = deque()  # (time, offset), both rising
 
-    def note(self, now_s: float, seconds: float) -> None:
-        self._captured_s += seconds
+    def note(self, now_s: float, captured_s: float) -> None:
+        self._captured_s = captured_s
         offset_s, records = now_s - self._captured_s, self._records
         while records and records[-1][1] >= offset_s:
             records.pop()
@@ -94,111 +102,218 @@ class _Arrivals:
         return now_s - self._captured_s - self._records[0][1] if self._records else 0.0
 
 
+class _Microphone:
+    """One participant's canceller, which follows what the transport has yet to play."""
+
+    def __init__(
+        self, loading: _Loading, unplayed: _Unplayed, tell: Callable[[str, str], None]
+    ) -> None:
+        self._loading, self._unplayed, self._tell = loading, unplayed, tell
+        self._began_s = unplayed.now_s
+        self.canceller: DuplexCanceller | None = None  # once it has loaded and had audio
+        self._arrivals = _Arrivals()
+        self.heard_s = self._in_step_s = -math.inf
+        self._next_stamp_s: float | None = None
+        self._skipped_s = 0.0  # of the stamps
+
+    def capture(self, piece: _Piece, start_s: float | None) -> bytes:
+        now_s = self._unplayed.now_s
+        was_absent, self.heard_s = now_s - self.heard_s > _GAP_S, now_s
+        if was_absent or self.canceller is None:
+            self._in_step_s = -math.inf
+        if (canceller := self.canceller or self._loaded()) is None:
+            return piece.data
+        if start_s is not None:
+            start_s = self._without_long_gaps(start_s, piece.seconds, was_absent)
+        clean = canceller.capture(piece.data, channels=piece.unless_mono, start_s=start_s)
+        self._arrivals.note(now_s, canceller._now / piece.rate_hz)
+        if now_s - self._in_step_s > _GAP_S:
+            self._arrivals = _Arrivals()
+            self.set_clock()
+            self._in_step_s = now_s
+        elif canceller.queued_s < self._unplayed.seconds + _LAG_S:
+            self._in_step_s = now_s
+        return clean
+
+    def set_clock(self) -> None:
+        """Replace the canceller's queue with what the transport has yet to play."""
+        if self.canceller:
+            self.canceller.interrupt()
+            for piece in [] if self._unplayed.is_paused else self._unplayed.pieces():
+                self.queue(piece)
+
+    def queue(self, piece: _Piece) -> None:
+        now_s = self._unplayed.now_s
+        if (canceller := self.canceller) is None or now_s - self.heard_s > _GAP_S:
+            return
+        try:
+            if not canceller.queued_s:
+                # Audio that is still on its way was recorded before this piece plays. Without
+                # room for it, the queue would run dry in mid-reply when the network catches up.
+                frames = round(round(self._arrivals.lag_s(now_s), 3) * piece.rate_hz)
+                silence = bytes(_SAMPLE_BYTES * piece.channels * max(frames, 0))
+                canceller.playback(silence, piece.rate_hz, channels=piece.channels)
+            canceller.playback(piece.data, piece.rate_hz, channels=piece.unless_mono)
+        except EchoError as error:
+            self._tell("playback", f"the echo of some playback stays: {error}")
+
+    def _loaded(self) -> DuplexCanceller | None:
+        if not self._loading.done():
+            if self._unplayed.now_s - self._began_s > _SLOW_LOAD_S:
+                self._tell("load", "the echo canceller is still loading, and removes nothing yet")
+        elif error := self._loading.exception():
+            self._tell("failure", f"the echo canceller did not load, and removes nothing: {error}")
+        else:
+            self.canceller = self._loading.result()
+        return self.canceller
+
+    def _without_long_gaps(self, start_s: float, seconds: float, was_absent: bool) -> float:
+        """`set_clock` makes up for those, and unlike a stamp it cannot be wrong about them."""
+        gap_s = 0.0 if self._next_stamp_s is None else start_s - self._next_stamp_s
+        if was_absent or abs(gap_s) > _GAP_S:
+            self._skipped_s += gap_s
+        self._next_stamp_s = start_s + seconds
+        return start_s - self._skipped_s
+
+
 class Link:
     """Takes 16-bit bytes on the event loop's thread, and never waits.
 
-    A fault is logged once and does not end the call. Until the canceller has loaded, the
-    microphone passes through unchanged.
+    Each participant has a canceller. A fault is logged once and does not end the call. Until a
+    canceller has loaded, its microphone passes through unchanged.
     """
 
     def __init__(self, settings: dict[str, Any]) -> None:
         names = [field.name for field in fields(Settings)]
-        if unknown := settings.keys() - names:
-            raise SettingError(f"{min(unknown)} is no setting here; use {', '.join(names)}")
-        Settings(**settings)
-        self._settings = settings
-        self._loads: dict[tuple[int, int], tuple[float, asyncio.Future[DuplexCanceller]]] = {}
-        self._canceller: DuplexCanceller | None = None
-        self._unplayed, self._arrivals = _Unplayed(), _Arrivals()
-        self._captured_s = self._in_step_s = -math.inf
+        if unknown := settings.keys() - {*names, *_OPTIONS}:
+            known = ", ".join([*names, *_OPTIONS])
+            raise SettingError(f"{min(unknown)} is no setting here; use {known}")
+        Settings(**{name: settings[name] for name in names if name in settings})
+        check_options(**{name: settings[name] for name in _OPTIONS if name in settings})
+        self.settings = settings
+        self._spares: dict[tuple[int, int], _Loading] = {}  # by rate and channels
+        self._microphones: dict[tuple[str | None, int, int], _Microphone] = {}
+        self._left: list[Summary] = []
+        self._unplayed = _Unplayed()
         self._told: set[str] = set()
 
     @property
-    def stats(self) -> "Stats | None":
-        return self._canceller.stats if self._canceller else None
+    def canceller(self) -> DuplexCanceller | None:
+        """The earliest participant's that is still heard, or else the one that was heard last."""
+        ready = [each for each in self._microphones.values() if each.canceller]
+        last_s = max((each.heard_s for each in ready), default=0)
+        return next((each.canceller for each in ready if each.heard_s >= last_s - _GAP_S), None)
+
+    @property
+    def stats(self) -> Stats | None:
+        return canceller.stats if (canceller := self.canceller) else None
+
+    @property
+    def summaries(self) -> list[Summary]:
+        return self._left + self._summaries_of(list(self._microphones))
 
     @property
     def unplayed_s(self) -> float:
         self._tick()
         return self._unplayed.seconds
 
-    def load(self, rate_hz: int, channels: int) -> "asyncio.Future[DuplexCanceller]":
-        """Start to load the canceller for a microphone of this form, unless that has begun."""
-        if (rate_hz, channels) not in self._loads:
-            loop = asyncio.get_running_loop()
-            # The attribute imports numba, which takes a second, so that too is left to the thread.
-            loading = loop.run_in_executor(
-                None, lambda: echo_ddsaf.DuplexCanceller(rate_hz, **self._settings)
-            )
-            self._loads[rate_hz, channels] = loop.time(), loading
-        return self._loads[rate_hz, channels][1]
+    def load(self, rate_hz: int, channels: int) -> _Loading:
+        """Start to load a canceller for a first microphone of this form, unless that has begun."""
+        if (rate_hz, channels) not in self._spares:
+            self._spares[rate_hz, channels] = self._load(rate_hz, self.settings)
+        return self._spares[rate_hz, channels]
 
     def playback(self, data: bytes, rate_hz: int, channels: int) -> None:
-        is_listening = self._tick() - self._captured_s <= _GAP_S
+        self._tick()
         self._unplayed.append(piece := _Piece(data, rate_hz, channels))
-        if is_listening and not self._unplayed.is_paused:
-            self._queue(piece)
+        if not self._unplayed.is_paused:
+            for microphone in self._microphones.values():
+                microphone.queue(piece)
 
     def interrupt(self) -> None:
         self._unplayed.clear()
-        self._set_clock()
+        self._set_clocks()
 
     def pause(self, is_paused: bool) -> None:
         self._tick()
         if is_paused != self._unplayed.is_paused:
             self._unplayed.is_paused = is_paused
-            self._set_clock()
+            self._set_clocks()
 
-    def capture(self, data: bytes, rate_hz: int, channels: int) -> bytes:
-        now_s, loading = self._tick(), self.load(rate_hz, channels)
-        if not loading.done():
-            if now_s - self._loads[rate_hz, channels][0] > _SLOW_LOAD_S:
-                self._tell("load", "the echo canceller is still loading, and removes nothing yet")
-            return data
-        if error := loading.exception():
-            self._tell("failure", f"the echo canceller did not load, and removes nothing: {error}")
-            return data
-        canceller = loading.result()
-        if canceller is not self._canceller or now_s - self._captured_s > _GAP_S:
-            self._canceller, self._in_step_s = canceller, -math.inf
-        clean = canceller.capture(data, channels=channels)
-        self._captured_s = now_s
-        self._arrivals.note(now_s, _Piece(data, rate_hz, channels).seconds)
-        if now_s - self._in_step_s > _GAP_S:
-            self._arrivals = _Arrivals()
-            self._set_clock()
-            self._in_step_s = now_s
-        elif canceller.queued_s < self._unplayed.seconds + _LAG_S:
-            self._in_step_s = now_s
-        return clean
+    def capture(
+        self,
+        data: bytes,
+        rate_hz: int,
+        channels: int,
+        participant: str | None = None,
+        start_s: float | None = None,
+    ) -> bytes:
+        self._tick()
+        key = participant, rate_hz, channels
+        microphone = self._microphones.get(key) or self._join(*key)
+        return microphone.capture(_Piece(data, rate_hz, channels), start_s)
 
-    def _tick(self) -> float:
-        now_s = asyncio.get_running_loop().time()
-        self._unplayed.advance(now_s)
-        return now_s
+    def sync_dumps(self) -> None:
+        """For a thread, since it waits."""
+        for microphone in list(self._microphones.values()):
+            if microphone.canceller and microphone.canceller._dump:
+                microphone.canceller._dump.sync()
 
-    def _set_clock(self) -> None:
-        """Replace the canceller's queue with what the transport has yet to play."""
-        if self._canceller:
-            self._canceller.interrupt()
-            for piece in [] if self._unplayed.is_paused else self._unplayed.pieces():
-                self._queue(piece)
+    def _join(self, participant: str | None, rate_hz: int, channels: int) -> _Microphone:
+        if self._microphones:
+            name = "/".join(filter(None, [self.settings.get("name"), participant])) or None
+            loading = self._load(rate_hz, self.settings | {"name": name})
+        else:
+            loading = self.load(rate_hz, channels)
+        self._spares.clear()
+        long_ago_s = self._unplayed.now_s - _LEFT_S
+        gone = [key for key, each in self._microphones.items() if each.heard_s < long_ago_s]
+        self._left += self._summaries_of(gone)
+        for key in gone:
+            del self._microphones[key]
+        microphone = _Microphone(loading, self._unplayed, self._tell)
+        self._microphones[participant, rate_hz, channels] = microphone
+        return microphone
 
-    def _queue(self, piece: _Piece) -> None:
-        if (canceller := self._canceller) is None:
-            return
-        try:
-            if not canceller.queued_s:
-                # Audio that is still on its way was recorded before this piece plays. Without
-                # room for it, the queue would run dry in mid-reply when the network catches up.
-                frames = round(self._arrivals.lag_s(self._tick()) * canceller.sample_rate)
-                silence = bytes(_SAMPLE_BYTES * piece.channels * max(frames, 0))
-                canceller.playback(silence, channels=piece.channels)
-            canceller.playback(piece.data, piece.rate_hz, channels=piece.channels)
-        except EchoError as error:
-            self._tell("playback", f"the echo of some playback stays: {error}")
+    def _summaries_of(self, keys: list[tuple[str | None, int, int]]) -> list[Summary]:
+        cancellers = {key: self._microphones[key].canceller for key in keys}
+        return [{**aec.summary, "participant": key[0]} for key, aec in cancellers.items() if aec]
+
+    @staticmethod
+    def _load(rate_hz: int, settings: dict[str, Any]) -> _Loading:
+        make = partial(DuplexCanceller, rate_hz, **settings)
+        return asyncio.get_running_loop().run_in_executor(None, make)
+
+    def _tick(self) -> None:
+        self._unplayed.advance(asyncio.get_running_loop().time())
+
+    def _set_clocks(self) -> None:
+        self._tick()
+        for microphone in self._microphones.values():
+            microphone.set_clock()
 
     def _tell(self, kind: str, message: str) -> None:
         if kind not in self._told:
             self._told.add(kind)
-            _log.warning(message)
+            warn(self.settings.get("name"), message)
+
+
+class Reports:
+    """What both adapters' results tell."""
+
+    _link: Link
+
+    @property
+    def stats(self) -> Stats | None:
+        """The canceller's, or None until it has loaded and had audio."""
+        return self._link.stats
+
+    @property
+    def summary(self) -> Summary | None:
+        """Likewise."""
+        return canceller.summary if (canceller := self._link.canceller) else None
+
+    @property
+    def summaries(self) -> list[Summary]:
+        """A summary for each participant so far, with the key "participant"."""
+        return self._link.summaries

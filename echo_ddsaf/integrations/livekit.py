@@ -1,12 +1,11 @@
 """Echo cancellation for a LiveKit Agents session: `noise_cancellation=cancel_echo(session)`."""
 
 import asyncio
-import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from echo_ddsaf._errors import SettingError
-from echo_ddsaf.integrations._link import Link
+from echo_ddsaf.integrations._link import Link, Reports
 
 try:
     from livekit import rtc
@@ -15,13 +14,11 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"{error}; install 'echo-ddsaf[livekit]'", name=error.name) from error
 
-if TYPE_CHECKING:
-    from echo_ddsaf import Stats
-
 __all__ = ["EchoProcessor", "cancel_echo"]
 
 _USUAL_FORM = 24_000, 1  # AudioInputOptions' default rate and channels
-_sessions: "weakref.WeakSet[AgentSession[Any]]" = weakref.WeakSet()
+_PER_TRACK = dict.fromkeys(["name", "dump"])  # settings that a selector may vary
+_PROCESSOR = "_echo_ddsaf_processor"  # an attribute that we give the session
 
 
 def cancel_echo(session: AgentSession[Any], **settings: Any) -> "EchoProcessor":
@@ -29,24 +26,28 @@ def cancel_echo(session: AgentSession[Any], **settings: Any) -> "EchoProcessor":
 
     With a room, pass the result as `AudioInputOptions(noise_cancellation=...)`, which puts it ahead
     of the room's gain control. Otherwise it cleans `session.input.audio`. `settings` are
-    `EchoCanceller`'s, without the rate.
+    `DuplexCanceller`'s, without the rate. A selector may call this for every track: a session has
+    one processor, and each participant a canceller.
     """
     if not isinstance(session, AgentSession):
         raise SettingError(f"session is a {type(session).__name__}; pass the AgentSession")
-    if session in _sessions:
-        raise SettingError("this session already cancels echo; call cancel_echo() once")
-    processor = EchoProcessor(session, Link(settings))
-    _sessions.add(session)
+    link = Link(settings)
+    processor: EchoProcessor = getattr(session, _PROCESSOR, None) or EchoProcessor(session, link)
+    if processor._link.settings | _PER_TRACK != settings | _PER_TRACK:
+        raise SettingError("this session already cancels echo with other settings; give them once")
+    processor._link.settings = settings
+    setattr(session, _PROCESSOR, processor)
     return processor
 
 
-class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
+class EchoProcessor(Reports, rtc.FrameProcessor[rtc.AudioFrame]):
     """The frame processor that `cancel_echo` returns."""
 
     def __init__(self, session: AgentSession[Any], link: Link) -> None:
         self._session, self._link = session, link
         self._enabled = True
         self._is_in_room = False  # the room calls `_process`, so its frames are clean already
+        self._participant: str | None = None  # a session listens to one at a time
         self._sink: AudioOutput | None = None
         self._hooked: list[tuple[object, str, object]] = []  # each method that has been replaced
         session.on("agent_state_changed", lambda _: self._attach())  # the first ends `start`
@@ -55,10 +56,10 @@ class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
         self._tap_output()
         asyncio.get_event_loop().call_soon(link.load, *_USUAL_FORM)
 
-    @property
-    def stats(self) -> "Stats | None":
-        """The canceller's, or None until it has loaded and had audio."""
-        return self._link.stats
+    def __call__(self, params: Any) -> "EchoProcessor":
+        """A room takes this for a selector, and so leaves its gain control on."""
+        self._participant = params.participant.identity
+        return self
 
     @property
     def enabled(self) -> bool:
@@ -72,13 +73,16 @@ class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
         self._is_in_room = True
         return self._clean(frame)
 
+    def _on_stream_info_updated(self, *, participant_identity: str, **_: str) -> None:
+        self._participant = participant_identity or self._participant
+
     def _close(self) -> None:
         """A session may start again, and there is nothing to release."""
 
     def _clean(self, frame: rtc.AudioFrame) -> rtc.AudioFrame:
         self._tap_output()
         rate_hz, channels = frame.sample_rate, frame.num_channels
-        clean = self._link.capture(bytes(frame.data), rate_hz, channels)
+        clean = self._link.capture(bytes(frame.data), rate_hz, channels, self._participant)
         # The room's gain control writes into the frame.
         cleaned = rtc.AudioFrame(bytearray(clean), rate_hz, channels, frame.samples_per_channel)
         cleaned.userdata.update(frame.userdata)

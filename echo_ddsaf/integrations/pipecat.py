@@ -1,10 +1,12 @@
 """Echo cancellation for a Pipecat transport: `cancel_echo(transport)`."""
 
 import asyncio
-from typing import TYPE_CHECKING, Any
+from collections import defaultdict
+from typing import Any
 
 from echo_ddsaf._errors import SettingError
-from echo_ddsaf.integrations._link import Link
+from echo_ddsaf.integrations._link import Link, Reports
+from echo_ddsaf.integrations._senders import SenderClock, Telephone
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
@@ -12,6 +14,7 @@ try:
         FilterControlFrame,
         FilterEnableFrame,
         Frame,
+        InputAudioRawFrame,
         InterruptionFrame,
         OutputAudioRawFrame,
     )
@@ -20,9 +23,6 @@ try:
     from pipecat.transports.base_transport import BaseTransport
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"{error}; install 'echo-ddsaf[pipecat]'", name=error.name) from error
-
-if TYPE_CHECKING:
-    from echo_ddsaf import Stats
 
 __all__ = ["EchoFilter", "cancel_echo"]
 
@@ -35,7 +35,7 @@ _PACED_S = 0.15
 def cancel_echo(transport: BaseTransport, **settings: Any) -> "EchoFilter":
     """Remove from the transport's input the echo of its output. Call it before the pipeline runs.
 
-    `settings` are `EchoCanceller`'s, without the rate. An `audio_in_filter` that the transport
+    `settings` are `DuplexCanceller`'s, without the rate. An `audio_in_filter` that the transport
     already has runs after the canceller.
     """
     sides = (transport.input(), transport.output()) if isinstance(transport, BaseTransport) else ()
@@ -47,7 +47,7 @@ def cancel_echo(transport: BaseTransport, **settings: Any) -> "EchoFilter":
     )
 
 
-class EchoFilter(BaseAudioFilter):
+class EchoFilter(Reports, BaseAudioFilter):
     """The input filter that `cancel_echo` installs. `FilterEnableFrame` turns it off and on."""
 
     def __init__(self, source: BaseInputTransport, sink: BaseOutputTransport, link: Link) -> None:
@@ -65,12 +65,18 @@ class EchoFilter(BaseAudioFilter):
         self._is_enabled = True
         # A copy, because a server may give the same parameters to every call's transport.
         source._params = params.model_copy(update={"audio_in_filter": self})
+        self._clocks: dict[str | None, SenderClock] = defaultdict(SenderClock)
+        self._telephone = Telephone.within(getattr(params, "serializer", None))
         _tap(sink, link)
+        push = source.push_audio_frame
 
-    @property
-    def stats(self) -> "Stats | None":
-        """The canceller's, or None until it has loaded and had audio."""
-        return self._link.stats
+        # Here a frame still has its stamp and its participant, which `filter` is not told.
+        async def push_audio_frame(frame: InputAudioRawFrame) -> None:
+            if self._rate_hz:  # it has started
+                self._clean(frame)
+            await push(frame)
+
+        source.push_audio_frame = push_audio_frame  # type: ignore[method-assign]
 
     async def start(self, sample_rate: int) -> None:
         self._rate_hz = sample_rate
@@ -79,6 +85,8 @@ class EchoFilter(BaseAudioFilter):
             await self._next.start(sample_rate)
 
     async def stop(self) -> None:
+        if self._link.settings.get("dump"):
+            await asyncio.to_thread(self._link.sync_dumps)
         if self._next:
             await self._next.stop()  # type: ignore[no-untyped-call]
 
@@ -89,9 +97,19 @@ class EchoFilter(BaseAudioFilter):
             await self._next.process_frame(frame)
 
     async def filter(self, audio: bytes) -> bytes:
-        clean = self._link.capture(audio, self._rate_hz, self._channels)  # it learns while off
-        audio = clean if self._is_enabled else audio
         return await self._next.filter(audio) if self._next and audio else audio
+
+    def _clean(self, frame: InputAudioRawFrame) -> None:
+        # A participant's microphone and shared screen are two streams.
+        origin = getattr(frame, "user_id", None), frame.transport_source
+        participant = "/".join(str(part) for part in origin if part) or None
+        stamp = self._telephone.take_stamp() if self._telephone else frame.pts
+        # The pipeline goes by its own form. A client could state any, and a new one each time.
+        rate_hz, channels = self._rate_hz, self._channels
+        start_s = self._clocks[participant].start_s(stamp, len(frame.audio) / 2 / channels, rate_hz)
+        clean = self._link.capture(frame.audio, rate_hz, channels, participant, start_s)
+        if self._is_enabled:  # it learns while off
+            frame.audio = clean
 
 
 def _tap(sink: BaseOutputTransport, link: Link) -> None:

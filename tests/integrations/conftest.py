@@ -4,20 +4,23 @@ import numpy as np
 import pytest
 
 import tools.benchmarks.agents  # noqa: F401 (turns off native telemetry, which no fixture can see)
-from echo_ddsaf import EchoCanceller
+from echo_ddsaf.canceller._duplex._loop import Loop
 
 
 @pytest.fixture(autouse=True)
 def no_network(monkeypatch):
     """The frameworks swallow many errors, so an attempt is counted as well as refused."""
-    attempts = []
+    attempts, connect = [], socket.socket.connect
+
+    def connect_on_loopback(self, address):
+        return connect(self, address) if address[0] == "127.0.0.1" else refuse(address)
 
     def refuse(*arguments, **_):
         attempts.append(arguments)
         raise OSError("these tests use no network")
 
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    monkeypatch.setattr(socket.socket, "connect", refuse)
+    monkeypatch.setattr(socket.socket, "connect", connect_on_loopback)
     yield
     assert not attempts
 
@@ -25,11 +28,11 @@ def no_network(monkeypatch):
 @pytest.fixture
 def reference(monkeypatch):
     """A function that gives all the reference that has reached the canceller."""
-    blocks, process = [], EchoCanceller.process
+    blocks, clean = [], Loop.clean
 
-    def recording(self, *, mic, far):
-        blocks.append(far)
-        return process(self, mic=mic, far=far)
+    def recording(self, samples, tape, frames):
+        blocks.append(np.pad(tape[:frames], (0, max(frames - tape.size, 0))))
+        return clean(self, samples, tape, frames)
 
-    monkeypatch.setattr(EchoCanceller, "process", recording)
+    monkeypatch.setattr(Loop, "clean", recording)
     return lambda: np.concatenate(blocks)

@@ -6,7 +6,6 @@ import threading
 import numpy as np
 import pytest
 
-import echo_ddsaf
 from echo_ddsaf import DuplexCanceller, EchoError
 from echo_ddsaf.integrations import _link
 from echo_ddsaf.integrations._link import Link
@@ -93,14 +92,15 @@ def test_the_microphone_passes_while_the_canceller_loads(monkeypatch, caplog):
     async def main():
         link, sound = Link({}), RAMP[:160].tobytes()
         link.playback(bytes(2 * RATE * 300), RATE, 1)
+        loading = link.load(RATE, 1)
         assert [link.capture(sound, RATE, 1) for _ in range(3)] == [sound] * 3
         assert link.stats is None
         may_finish.set()
-        canceller = await link.load(RATE, 1)
+        canceller = await loading
         assert link.capture(sound, RATE, 1) != sound
         assert 200 < canceller.queued_s < 300
 
-    monkeypatch.setattr(echo_ddsaf, "DuplexCanceller", slow)
+    monkeypatch.setattr(_link, "DuplexCanceller", slow)
     monkeypatch.setattr(_link, "_SLOW_LOAD_S", -1)
     asyncio.run(main())
     assert ["still loading" in message for message in caplog.messages] == [True]

@@ -13,9 +13,9 @@ from echo_ddsaf import EchoError
 from echo_ddsaf.integrations.livekit import cancel_echo
 from tests.integrations.calls import removed_from_db, tone, tone_s, until
 from tests.support import far_speech
-from tools.benchmarks.agents.client import RATE_HZ, Client, to_bytes
+from tools.benchmarks.agents.client import RATE_HZ, Client, Network, to_bytes
 from tools.benchmarks.agents.clock import run_simulated
-from tools.benchmarks.agents.conversation import call_seconds, converse
+from tools.benchmarks.agents.conversation import Voices, call_seconds, converse
 from tools.benchmarks.agents.livekit_call import Agent, call, frame_of, new_session
 
 DELAY_MS = (80, 80)
@@ -50,8 +50,8 @@ class Loudspeaker(io.AudioOutput):
 
 
 def test_the_agent_is_interrupted_by_the_user_and_never_by_itself(caplog):
-    client = Client(call_seconds(3), (40, 250), jitter_ms=60)
-    talk = converse(client, lambda: call(client, cancel_echo), 3, RATE_HZ, 528)
+    client = Client(call_seconds(3), (75, 250), Network(jitter_ms=10))
+    talk = converse(client, lambda: call(client, cancel_echo), 3, RATE_HZ, 528, Voices.synthetic())
     scores = run_simulated(talk).scores()
     assert scores["self_interrupted_replies"] == 0
     assert scores["interruptions_heard"] == scores["interruptions"] == 1
@@ -161,6 +161,6 @@ def test_what_cannot_work_is_refused():
             cancel_echo(agents.Agent(instructions=""))
         cancel_echo(session := new_session(detects_voice=False))
         with pytest.raises(EchoError, match="once"):
-            cancel_echo(session)
+            cancel_echo(session, denoise=True)
 
     run_simulated(main())

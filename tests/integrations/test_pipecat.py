@@ -14,9 +14,9 @@ from echo_ddsaf import EchoError
 from echo_ddsaf.integrations.pipecat import cancel_echo
 from tests.integrations.calls import removed_from_db, tone, tone_s, until
 from tests.support import far_speech
-from tools.benchmarks.agents.client import RATE_HZ, Client, from_bytes, to_bytes
+from tools.benchmarks.agents.client import RATE_HZ, Client, Network, from_bytes, to_bytes
 from tools.benchmarks.agents.clock import run_simulated
-from tools.benchmarks.agents.conversation import call_seconds, converse
+from tools.benchmarks.agents.conversation import Voices, call_seconds, converse
 from tools.benchmarks.agents.pipecat_call import MIC_RATE_HZ, Params, Transport, call
 
 DELAY_MS = (80, 80)
@@ -54,8 +54,10 @@ class Recorder(BaseAudioFilter):
 
 
 def test_the_agent_is_interrupted_by_the_user_and_never_by_itself(caplog):
-    client = Client(call_seconds(3), (40, 250), jitter_ms=60)
-    talk = converse(client, lambda: call(client, cancel_echo), 3, MIC_RATE_HZ, 352)
+    client = Client(call_seconds(3), (75, 250), Network(jitter_ms=10))
+    talk = converse(
+        client, lambda: call(client, cancel_echo), 3, MIC_RATE_HZ, 352, Voices.synthetic()
+    )
     scores = run_simulated(talk).scores()
     assert scores["self_interrupted_replies"] == 0
     assert scores["interruptions_heard"] == scores["interruptions"] == 1

@@ -1,9 +1,14 @@
-"""A voice agent in a real framework, on a loudspeaker, with a new delay for each reply.
+"""A voice agent in a real framework, on a loudspeaker, behind a network with jitter and loss.
 
-The agent gives replies of 4 s in a synthetic voice. A second synthetic voice, as loud as the echo,
-talks over every third. The framework's own voice detector decides when the agent is interrupted.
-AEC3 gets the same reference as echo-ddsaf, from the same adapter. Time is simulated, so a run
-repeats exactly.
+The agent gives replies of 4 s in an evaluation talker's voice, each with a new delay. The other
+talkers, as loud as the echo, talk over every third. The framework's own voice detector decides when
+the agent is interrupted. AEC3 gets the same reference and the same filled gaps as echo-ddsaf, from
+the same adapter. The sockets are real and time is simulated, so a run repeats exactly.
+
+  protobuf, twilio  Pipecat's FastAPI WebSocket with that serializer
+  unstamped         protobuf from a client that sends no timestamps
+  webrtc            Pipecat's SmallWebRTC with an aiortc client
+  livekit           LiveKit Agents in a simulated room, which has no timestamps either
 
   echo removed      from the second reply on, wherever the user is silent
   voice lost        of the user's sentences
@@ -12,91 +17,107 @@ repeats exactly.
 """
 
 import argparse
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-import soundfile
+from numpy.typing import NDArray
 
-from echo_ddsaf import DuplexCanceller, EchoCanceller, Stats
+from echo_ddsaf import DuplexCanceller, EchoCanceller
 from echo_ddsaf.canceller._duplex import _canceller
-from echo_ddsaf.canceller._duplex._resampler import reference_lag_frames
+from echo_ddsaf.canceller._duplex._loop import Loop
 from tools.benchmarks import command
-from tools.benchmarks.agents.client import Audio, Client
+from tools.benchmarks.agents.client import Audio, Client, Network
 from tools.benchmarks.agents.clock import run_simulated
-from tools.benchmarks.agents.conversation import Call, call_seconds, converse
-from tools.benchmarks.peers import Aec3
-from tools.benchmarks.systems import blocks
+from tools.benchmarks.agents.conversation import Call, Voices, call_seconds, converse
+from tools.benchmarks.data import RATE_HZ, high_passed, load_talkers
+from tools.benchmarks.peers import INT16_SCALE, Aec3, block_frames
 
-FRAMEWORKS = ("pipecat", "livekit")
+TRANSPORTS = ("protobuf", "twilio", "webrtc", "unstamped", "livekit")
 SYSTEMS = ("untouched", "aec3", "default")
-DELAY_MS = (40, 250)
+DELAY_MS = (75, 250)  # the network, the jitter buffer and the device
 
 
-class _Aec3(Aec3):
-    """What `DuplexCanceller` needs of `EchoCanceller`."""
+class _Aec3Loop(Loop):
+    """The compiled call's work, with AEC3 in it. Gathering its blocks adds 10 ms of latency."""
 
-    stats = Stats(delay_ms=0)
-
-    def __init__(self, sample_rate: int) -> None:
-        super().__init__(sample_rate, 1)
-        self.sample_rate = sample_rate
-
-    def process(self, *, mic: Audio, far: Audio) -> Audio:
-        process = super().process
-        return np.concatenate(
-            [process(mic=m, far=f) for m, f in blocks(mic, far, self.sample_rate)]
+    def __init__(self, canceller: EchoCanceller, lag_frames: int, mics: int, speakers: int) -> None:
+        super().__init__(canceller, lag_frames, mics, speakers)
+        self._aec3, self._block = (
+            Aec3(canceller.sample_rate, 1),
+            block_frames(canceller.sample_rate),
         )
+        self._mic, self._far = np.zeros(lag_frames, np.float32), np.zeros(0, np.float32)
+        self._clean, self._kept = np.zeros(self._block, np.float32), np.zeros(0, np.float32)
+        self._is_real = np.ones(lag_frames + self._block + self._aec3.latency_samples, bool)
+
+    @property
+    def latency_frames(self) -> int:
+        return len(self._is_real)
+
+    def clean(self, samples: NDArray[Any], tape: Audio, frames: int) -> int:
+        mic, far = np.zeros((2, frames), np.float32)
+        mic[: samples.size], far[: tape.size] = samples / INT16_SCALE, tape[:frames]
+        self._mic, self._far = np.append(self._mic, mic), np.append(self._far, far)
+        while len(self._far) >= self._block:
+            (mic, self._mic), (far, self._far) = (
+                np.split(each, [self._block]) for each in (self._mic, self._far)
+            )
+            self._clean = np.append(self._clean, self._aec3.process(mic=mic, far=far))
+        is_real = np.append(self._is_real, np.full(frames, samples.size > 0))
+        kept = np.append(self._kept, self._clean[:frames][is_real[:frames]])
+        self._clean, self._is_real = self._clean[frames:], is_real[frames:]
+        samples[:] = np.rint(INT16_SCALE * kept[: samples.size]).clip(-INT16_SCALE, INT16_SCALE - 1)
+        self._kept = kept[samples.size :]
+        return frames
 
 
-def _run(framework: str, system: str, arguments: argparse.Namespace) -> tuple[Call, Audio]:
-    """The call, and the reference that the canceller got."""
-    harness = import_module(f"tools.benchmarks.agents.{framework}_call")
-    attach = import_module(f"echo_ddsaf.integrations.{framework}").cancel_echo
-    fixed_ms, rate_hz = arguments.delay_ms, harness.MIC_RATE_HZ
-    delay_ms = (fixed_ms, fixed_ms) if fixed_ms else DELAY_MS
-    client = Client(call_seconds(arguments.replies), delay_ms, arguments.jitter_ms, arguments.seed)
-    canceller = _Aec3(rate_hz) if system == "aec3" else EchoCanceller(rate_hz)
-    with ExitStack() as patches:
-        patches.enter_context(mock.patch.object(_canceller, "EchoCanceller", lambda _: canceller))
+def harness(transport: str) -> tuple[Callable[..., Any], Callable[..., Any], int]:
+    """What runs a call, the adapter, and the microphone's rate."""
+    name = {"webrtc": "webrtc", "livekit": "livekit"}.get(transport, "websocket")
+    module = import_module(f"tools.benchmarks.agents.{name}_call")
+    call, framework = module.call, "livekit" if transport == "livekit" else "pipecat"
+    if transport == "twilio":
+        call = partial(call, module.Twilio())
+    elif name == "websocket":
+        call = partial(call, module.Protobuf(is_stamped=transport == "protobuf"))
+    adapter = import_module(f"echo_ddsaf.integrations.{framework}").cancel_echo
+    return call, adapter, module.MIC_RATE_HZ
+
+
+def _run(transport: str, system: str, voices: Voices, arguments: argparse.Namespace) -> Call:
+    call, attach, rate_hz = harness(transport)
+    loss = arguments.loss_percent / 100, arguments.playback_loss_percent / 100
+    network = Network(arguments.jitter_ms, *loss)
+    client = Client(call_seconds(arguments.replies), DELAY_MS, network, arguments.seed)
+    if arguments.dump and system == "default":
+        attach = partial(attach, dump=arguments.dump / transport)
+    with mock.patch.object(_canceller, "Loop", _Aec3Loop) if system == "aec3" else nullcontext():
         latency_samples = DuplexCanceller(rate_hz).latency_samples
         if system == "untouched":
             attach, latency_samples = None, 0
-        process = patches.enter_context(
-            mock.patch.object(canceller, "process", wraps=canceller.process)
+        running = partial(call, client, attach)
+        return run_simulated(
+            converse(client, running, arguments.replies, rate_hz, latency_samples, voices)
         )
-        call = run_simulated(
-            converse(
-                client,
-                lambda: harness.call(client, attach),
-                arguments.replies,
-                rate_hz,
-                latency_samples,
-            )
-        )
-    far = [each.kwargs["far"] for each in process.call_args_list]
-    lagging = np.concatenate([*far, np.zeros(len(call.mic) + rate_hz, np.float32)])
-    return call, lagging[reference_lag_frames(rate_hz) :][: len(call.mic)]
 
 
 def _measure(arguments: argparse.Namespace) -> object:
-    records: list[dict[str, Any]] = []
-    for framework in arguments.frameworks:
-        for system in arguments.systems:
-            call, far = _run(framework, system, arguments)
-            records.append({"framework": framework, "system": system, **call.scores()})
-            if arguments.keep:
-                arguments.keep.mkdir(parents=True, exist_ok=True)
-                sounds = {"far": far, "mic": call.mic, "clean": call.clean, "voice": call.voice}
-                for name, audio in sounds.items():
-                    path = arguments.keep / f"{framework}-{system}-{name}.wav"
-                    soundfile.write(path, audio, call.rate_hz)
+    talkers = [high_passed(talker) for talker in load_talkers(arguments.data)]
+    voices = Voices.of(talkers, RATE_HZ, arguments.seed)
+    records = [
+        {"transport": name, "system": system, **_run(name, system, voices, arguments).scores()}
+        for name in arguments.transports
+        for system in arguments.systems
+    ]
     rows = [
         [
-            r["framework"],
+            r["transport"],
             r["system"],
             f"{r['echo_removed_db']:.1f} dB",
             f"{r['voice_lost_db']:.1f} dB",
@@ -105,24 +126,22 @@ def _measure(arguments: argparse.Namespace) -> object:
         ]
         for r in records
     ]
-    header = ["framework", "system", "echo removed", "voice lost", "interrupts itself", "heard"]
+    header = ["transport", "system", "echo removed", "voice lost", "interrupts itself", "heard"]
     command.print_table(header, rows)
     return records
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command.new_parser(__doc__)
     add = parser.add_argument
-    command.add_choice_list(parser, "--frameworks", FRAMEWORKS)
+    command.add_choice_list(parser, "--transports", TRANSPORTS)
     command.add_choice_list(parser, "--systems", SYSTEMS)
-    add("--replies", type=int, choices=range(3, 201), default=20, metavar="N", help="default: 20")
-    add("--delay-ms", type=command.positive, help="one delay for all replies, not 40 to 250 ms")
-    add("--jitter-ms", type=float, default=0, help="how late a microphone packet may be")
-    add("--seed", type=int, default=1, help="of the room, the delays and the jitter")
-    add("--keep", type=Path, metavar="FOLDER", help="write each call's audio here")
-    add("--json", type=Path, metavar="FILE", help="also write every figure here")
+    add("--replies", type=int, choices=range(3, 201), default=40, metavar="N", help="default: 40")
+    add("--jitter-ms", type=float, default=30, help="the mean extra delay, each way (default: 30)")
+    add("--loss-percent", type=float, default=2, help="of the microphone's packets (default: 2)")
+    add("--playback-loss-percent", type=float, default=2, help="default: 2")
+    add("--seed", type=int, default=1, help="of the agent's voice, the room and the network")
+    add("--dump", type=Path, metavar="FOLDER", help="record echo-ddsaf's calls, for replay")
     command.run(parser, _measure)
 
 

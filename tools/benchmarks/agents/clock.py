@@ -16,6 +16,8 @@ class _Selector(selectors.DefaultSelector):
     now_s = _START_S
 
     def select(self, timeout: float | None = None) -> list[Any]:
+        if ready := super().select(0):  # on loopback, what has been sent has arrived
+            return ready
         if timeout is None:
             raise RuntimeError("every task is waiting, and no timer is set")
         self.now_s += timeout

@@ -14,7 +14,7 @@ from unittest import mock
 from livekit import agents, rtc
 from livekit.agents.voice import io, room_io
 
-from tools.benchmarks.agents.client import RATE_HZ, Audio, Client, to_bytes
+from tools.benchmarks.agents.client import RATE_HZ, Audio, Client, from_bytes, to_bytes
 
 MIC_RATE_HZ = 24_000
 PACKET_MS = 50
@@ -120,6 +120,9 @@ class Agent(io.AudioInput):
         frame = await super().__anext__()
         self.heard += bytes(frame.data)
         return frame
+
+    def received(self, client: Client) -> tuple[Audio, Any]:
+        return from_bytes(client.sent), client.sent_times_s(MIC_RATE_HZ, PACKET_MS)
 
     async def say(self, reply: Audio) -> None:
         async def audio() -> AsyncIterator[rtc.AudioFrame]:

@@ -1,8 +1,8 @@
-"""A Pipecat pipeline with its own voice detector, whose transport is a simulated client."""
+"""A Pipecat pipeline with its own voice detector, and a transport that is a simulated client."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
 from loguru import logger
@@ -21,10 +21,12 @@ from pipecat.turns.user_turn_processor import UserTurnProcessor
 from pipecat.turns.user_turn_strategies import UserTurnStrategies
 from pipecat.workers.runner import WorkerRunner
 
-from tools.benchmarks.agents.client import RATE_HZ, Audio, Client, to_bytes
+from tools.benchmarks.agents.client import RATE_HZ, Audio, Client, from_bytes, to_bytes
 
 MIC_RATE_HZ = 16_000
-_PACKET_MS = 20
+PACKET_MS = 20
+
+Attach = Callable[[Any], Any] | None
 
 logger.disable("pipecat")
 
@@ -52,7 +54,7 @@ class _Input(BaseInputTransport):
         await super().cleanup()
 
     async def _receive(self) -> None:
-        async for packet in self._client.microphone(self.sample_rate, _PACKET_MS):
+        async for packet in self._client.microphone(self.sample_rate, PACKET_MS):
             await self.push_audio_frame(frames.InputAudioRawFrame(packet, self.sample_rate, 1))
 
 
@@ -99,9 +101,24 @@ class Transport(BaseTransport):
 class Agent(FrameProcessor):
     """Stands in for the recogniser, the language model and the synthesiser."""
 
-    def __init__(self) -> None:
+    def __init__(self, source: BaseInputTransport) -> None:
         super().__init__()
-        self.heard = bytearray()
+        self.heard, self._raw = bytearray(), bytearray()
+        self.stamps: list[tuple[int | None, int]] = []  # each frame's, and its length
+        self.times_s: Callable[[], Any] | None = None  # for a transport that loses audio itself
+        push = source.push_audio_frame
+
+        async def record_and_push(frame: frames.InputAudioRawFrame) -> None:
+            self._raw += frame.audio
+            self.stamps.append((frame.pts, frame.num_frames))
+            await push(frame)
+
+        source.push_audio_frame = record_and_push
+
+    def received(self, client: Client) -> tuple[Audio, Any]:
+        """The microphone before the canceller, and each sample's time at the client."""
+        times_s = self.times_s() if self.times_s else client.sent_times_s(MIC_RATE_HZ, PACKET_MS)
+        return from_bytes(self._raw), times_s
 
     async def process_frame(self, frame: frames.Frame, direction: FrameDirection) -> None:
         await super().process_frame(frame, direction)
@@ -116,18 +133,20 @@ class Agent(FrameProcessor):
         await self.push_frame(frames.TTSStoppedFrame())
 
 
+def call(
+    client: Client, attach: Attach, params: Params | None = None, *, detects_voice: bool = True
+) -> AbstractAsyncContextManager[Agent]:
+    return pipeline(Transport(client, params), client, attach, detects_voice)
+
+
 @asynccontextmanager
-async def call(
-    client: Client,
-    attach: Callable[[Transport], Any] | None,
-    params: Params | None = None,
-    *,
-    detects_voice: bool = True,
+async def pipeline(
+    transport: BaseTransport, client: Client, attach: Attach, detects_voice: bool
 ) -> AsyncIterator[Agent]:
     """A running pipeline. `attach` gets the transport before it starts."""
-    transport, agent, detectors = Transport(client, params), Agent(), []
     if attach:
         attach(transport)
+    agent, detectors = Agent(transport.input()), []
     if detects_voice:
         turns = UserTurnStrategies(
             start=[VADUserTurnStartStrategy()],
