@@ -20,7 +20,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def simulate(*arguments, far="talk.wav", output="out"):
-    command = ["simulate", "--far", far, "-o", output, "--json", *map(str, arguments)]
+    folder = [] if "-o" in arguments else ["-o", output]
+    command = ["simulate", "--far", far, *folder, "--json", *map(str, arguments)]
     return json.loads(CliRunner().invoke(app, command, catch_exceptions=False).stdout)
 
 
