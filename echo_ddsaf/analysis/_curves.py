@@ -27,7 +27,8 @@ class Curve:
         Its mean over the steady window. Infinite, with no interval, if any trial diverged.
     iterations_to_converge, iterations_ci95
         Updates until the curve, and its edges, first come within 3 dB of the steady state.
-        `None` if it never settled, or learned less than 3 dB.
+        They count from the system's last change. `None` if it never settled, or learned less
+        than 3 dB.
     diverged_trials : int
     """
 
@@ -44,8 +45,11 @@ class Curve:
 class CurveSums:
     """Running sums over trials, so that memory does not grow with their number."""
 
-    def __init__(self, mu: float, iterations: int, steady_iterations: int) -> None:
+    def __init__(
+        self, mu: float, iterations: int, steady_iterations: int, last_change: int = 0
+    ) -> None:
         self.mu = mu
+        self._last_change = last_change
         self._steady_iterations = steady_iterations
         self._trials = 0
         self._diverged = 0
@@ -71,14 +75,15 @@ class CurveSums:
         mean_db = 10 * np.log10(mean)
         msd_db, steady_db = mean_db[:-1], float(mean_db[-1])
         target_db = steady_db + CONVERGED_MARGIN_DB
-        learned = msd_db[0] > target_db and self._settled(mean[:-1])
-        converged = _first_below(msd_db, target_db) if learned else None
+        since = self._last_change
+        learned = msd_db[since] > target_db and self._settled(mean[:-1])
+        converged = _first_below(msd_db[since:], target_db) if learned else None
         if self._trials == 1:
             return Curve(self.mu, msd_db, None, steady_db, None, converged, None, 0)
 
         edges_db = mean_db + np.outer([-1, 1], self._half_width_db(mean))
         band_db, (low_db, high_db) = edges_db[:, :-1], edges_db[:, -1].tolist()
-        early, late = (_first_below(edge, target_db) for edge in band_db)
+        early, late = (_first_below(edge[since:], target_db) for edge in band_db)
         span = (early, late) if converged and early and late else None
         return Curve(self.mu, msd_db, band_db, steady_db, (low_db, high_db), converged, span, 0)
 

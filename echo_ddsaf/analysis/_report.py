@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from echo_ddsaf.analysis._curves import Curve
-from echo_ddsaf.analysis._figures import draw
+from echo_ddsaf.analysis._figures import save
 from echo_ddsaf.analysis._runner import Result
 
 
 def write_report(
     results: Mapping[int, Result] | Mapping[str, Result], folder: str | os.PathLike[str]
 ) -> dict[str, object]:
-    """Write `experiment<key>.png`, `experiment<key>.csv` and `results.json`; return the JSON."""
+    """Write `experiment<key>` as PNG, PDF, SVG and CSV, and `results.json`; return the JSON."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     summary: dict[str, object] = {str(key): _summary(result) for key, result in results.items()}
@@ -24,8 +24,7 @@ def write_report(
     (folder / "results.json").write_text(text + "\n", encoding="utf-8")
     for key, result in results.items():
         _write_csv(result, folder / f"experiment{key}.csv")
-        figure = draw(result, f"Experiment {key}: {result.experiment.title}")
-        figure.savefig(folder / f"experiment{key}.png")
+        save(result, f"Experiment {key}: {result.experiment.title}", folder / f"experiment{key}")
     return summary
 
 
@@ -49,10 +48,16 @@ def _summary(result: Result) -> dict[str, object]:
         "title": experiment.title,
         "trials": int(experiment.trials),
         "seed": int(result.seed),
-        **{key: {name: figures[key] for name, figures in best.items()} for key in keys},
     }
-    if len(experiment.steps) > 1:
+    if experiment.target_msd_db is not None:
+        summary["target_msd_db"] = float(experiment.target_msd_db)
+    if experiment.active_taps:  # no count is the best, so the sweep stands alone
+        summary["active_taps"] = experiment.active_taps
+    else:
+        summary |= {key: {name: figures[key] for name, figures in best.items()} for key in keys}
+    if len(experiment._given_steps) > 1:
         summary["best_step"] = summary.pop("step")
+    if experiment._sweep:
         summary["sweep"] = {
             key: {name: [_figures_of(c)[key] for c in row] for name, row in result.curves.items()}
             for key in keys
@@ -64,8 +69,8 @@ def _summary(result: Result) -> dict[str, object]:
 
 def _write_csv(result: Result, path: Path) -> None:
     experiment = result.experiment
-    sweep = len(experiment.steps) > 1
-    header = ["step" if sweep else "iteration"]
+    sweep = experiment._sweep
+    header = ["active_taps" if experiment.active_taps else "step" if sweep else "iteration"]
     columns = []
     for name, curves in result.curves.items():
         header += [name, f"{name} low", f"{name} high"]
@@ -76,7 +81,7 @@ def _write_csv(result: Result, path: Path) -> None:
             level_db, band_db = curves[0].msd_db, curves[0].msd_ci95_db
             unknown = np.full((2, level_db.size), np.nan)
             columns += [level_db, *(unknown if band_db is None else band_db)]
-    positions = experiment.steps if sweep else range(1, experiment.iterations + 1)
+    positions = sweep or range(1, experiment.iterations + 1)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)

@@ -1,7 +1,9 @@
 """Runs any experiment with any filters."""
 
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -9,12 +11,20 @@ from echo_ddsaf._errors import SettingError
 from echo_ddsaf.analysis import theory
 from echo_ddsaf.analysis._contenders import AdaptiveFilter, FilterMaker, paper_filters
 from echo_ddsaf.analysis._curves import Curve, CurveSums
-from echo_ddsaf.analysis._experiments import Experiment
+from echo_ddsaf.analysis._experiments import (
+    PAPER_TAPS,
+    Experiment,
+    scattered_system,
+    users_steps,
+)
+from echo_ddsaf.analysis._steps import chosen_curve
 from echo_ddsaf.analysis._trials import Trial, draw_trial
-from echo_ddsaf.filters import DDSAF, LMS, RZALMS, DivergenceError
+from echo_ddsaf.filters import DDSAF, DivergenceError
 from echo_ddsaf.filters._checks import check_count
+from echo_ddsaf.filters._filter import Filter
 from echo_ddsaf.filters._kernels import DIVERGENCE_RATIO, Vector
 
+_KEPT_SAMPLES = 1 << 23  # of trials that a search for steps need not draw again: 128 MiB
 _PREDICTIONS = {
     "paper_approximate": theory.approximate_steady_state_msd,
     "paper_full": theory.steady_state_msd,
@@ -31,7 +41,7 @@ class Result:
     experiment : Experiment
     seed : int
     curves : mapping
-        For each filter's name, one `Curve` a step size.
+        For each filter's name, one `Curve` a step size or a count of active taps.
     predicted_msd_db : mapping
         DD-SAF's steady state by `paper_approximate`, `paper_full` and `diffusion`, averaged over
         the trials' systems. Empty for a sweep, and where the theory's assumptions fail.
@@ -64,71 +74,155 @@ def run(
         The default is `paper_filters()`.
     seed : int
     on_trial : callable, optional
-        Called after each trial, to show progress.
+        Called once for each trial, at each count of active taps, to show progress.
     """
     check_count("seed", seed, least=0)
     makers = paper_filters() if filters is None else filters
     if not makers or not all(map(callable, makers.values())):
         raise SettingError("filters must map at least one name to a function of (taps, mu)")
-    sums = {name: _empty_sums(experiment, name) for name in makers}
-    predictions = []
+    for name in users_steps(experiment):
+        if name not in makers:
+            raise SettingError(
+                f"own_steps names {name!r}, which is no filter here; use one of {list(makers)}"
+            )
+    run_point = _run_at_found_steps if experiment._finds_steps else _run_at_given_steps
+    points = [
+        run_point(point, makers, seed, on_trial or (lambda: None)) for point in _points(experiment)
+    ]
+    curves = {name: tuple(curve for point in points for curve in point[name]) for name in makers}
+    if (target_db := experiment.target_msd_db) is not None:
+        for name, row in curves.items():
+            if (level_db := max(curve.steady_state_msd_db for curve in row)) > target_db:
+                warnings.warn(
+                    f"{name} gets no lower than {level_db:.1f} dB in {experiment.title!r}, so it"
+                    f" misses the target of {target_db:g} dB",
+                    stacklevel=2,
+                )
+    return Result(experiment, seed, curves, _predictions_db(experiment, makers, seed))
+
+
+def _points(experiment: Experiment) -> list[Experiment]:
+    """A sweep over sparseness is one experiment for each count of active taps."""
+    draws = [
+        partial(scattered_system, taps=experiment.taps, active=n) for n in experiment.active_taps
+    ]
+    return [
+        replace(experiment, system=draw, active_taps=(), taps=PAPER_TAPS) for draw in draws
+    ] or [experiment]
+
+
+def _run_at_given_steps(
+    experiment: Experiment,
+    makers: Mapping[str, FilterMaker],
+    seed: int,
+    on_trial: Callable[[], object],
+) -> dict[str, list[Curve]]:
+    sums = {
+        name: [
+            _no_trials(experiment, experiment.own_steps.get(name, mu)) for mu in experiment.steps
+        ]
+        for name in makers
+    }
     for index in range(experiment.trials):
         trial = draw_trial(experiment, seed, index)
         for name, make in makers.items():
             for total in sums[name]:
-                contender = make(trial.system.size, total.mu)
-                if name == "DD-SAF":
-                    predictions.append(_predict(contender, trial, experiment))
-                total.add(_deviation(contender, trial))
-        if on_trial:
+                total.add(_deviation(make(trial.system.size, total.mu), trial))
+        on_trial()
+    return {name: [total.curve() for total in totals] for name, totals in sums.items()}
+
+
+def _run_at_found_steps(
+    experiment: Experiment,
+    makers: Mapping[str, FilterMaker],
+    seed: int,
+    on_trial: Callable[[], object],
+) -> dict[str, list[Curve]]:
+    """The search runs the very trials that are reported, so its step is stable in all of them."""
+    trial_of = lru_cache(_KEPT_SAMPLES // experiment.iterations)(
+        partial(draw_trial, experiment, seed)
+    )
+
+    def measure(make: FilterMaker, mu: float, trials: int) -> Curve:
+        total = _no_trials(experiment, mu)
+        for trial in map(trial_of, range(trials)):
+            total.add(_deviation(make(trial.system.size, mu), trial))
+        return total.curve()
+
+    curves, trials, shown = {}, experiment.trials, 0
+    for done, (name, make) in enumerate(makers.items(), 1):
+        mu = users_steps(experiment).get(name)
+        if mu is None:
+            curve = chosen_curve(partial(measure, make), trials, experiment.target_msd_db)
+        else:
+            curve = measure(make, mu, trials)
+        curves[name] = [curve]
+        while shown < trials * done // len(makers):
             on_trial()
-    curves = {name: tuple(total.curve() for total in totals) for name, totals in sums.items()}
-    predicted_db = {
-        key: float(10 * np.log10(np.mean([prediction[key] for prediction in predictions])))
-        for key in _PREDICTIONS
-        if predictions and all(predictions)
-    }
-    return Result(experiment, seed, curves, predicted_db)
+            shown += 1
+    return curves
 
 
-def _empty_sums(experiment: Experiment, name: str) -> list[CurveSums]:
-    steps = (experiment.own_steps.get(name, mu) for mu in experiment.steps)
-    return [
-        CurveSums(float(mu), experiment.iterations, experiment.steady_iterations) for mu in steps
-    ]
+def _no_trials(experiment: Experiment, mu: float) -> CurveSums:
+    last_change = max(experiment.changes, default=0)
+    return CurveSums(float(mu), experiment.iterations, experiment.steady_iterations, last_change)
 
 
 def _deviation(contender: AdaptiveFilter, trial: Trial) -> Vector | None:
     """`|system - weights|^2` after each sample, or `None` if the filter diverged."""
+    # Only the project's own classes: a subclass may have its own `process`.
+    is_compiled = type(contender).__module__.startswith("echo_ddsaf.filters.")
+    learn = (
+        contender._learning_curve
+        if isinstance(contender, Filter) and is_compiled
+        else partial(_learning_curve, contender)
+    )
     try:
-        # Exactly these types: a subclass may have its own `process`.
-        if isinstance(contender, LMS | RZALMS | DDSAF) and type(contender) in (LMS, RZALMS, DDSAF):
-            return contender._learning_curve(trial.x, trial.d, trial.system)
-        return _deviation_by_protocol(contender, trial)
+        return np.concatenate(
+            [learn(trial.x[span], trial.d[span], w) for span, w in trial.stretches]
+        )
     except DivergenceError:
         return None
 
 
-def _deviation_by_protocol(contender: AdaptiveFilter, trial: Trial) -> Vector | None:
-    limit = DIVERGENCE_RATIO**2 * (trial.system @ trial.system)
-    deviation = np.empty(trial.d.size)
-    for n in range(trial.d.size):
-        contender.process(trial.x[n : n + 1], trial.d[n : n + 1])
+def _learning_curve(contender: AdaptiveFilter, x: Vector, d: Vector, system: Vector) -> Vector:
+    limit = DIVERGENCE_RATIO**2 * (system @ system)
+    deviation = np.empty(d.size)
+    for n in range(d.size):
+        contender.process(x[n : n + 1], d[n : n + 1])
         weights = np.asarray(contender.weights)
-        if weights.shape != trial.system.shape:
+        if weights.shape != system.shape:
             raise SettingError(
                 f"{type(contender).__name__}.weights has shape {weights.shape}; "
-                f"use {trial.system.shape}, one weight a tap"
+                f"use {system.shape}, one weight a tap"
             )
-        miss = trial.system - weights
+        miss = system - weights
         deviation[n] = miss @ miss
         if not deviation[n] <= limit:
-            return None
+            raise DivergenceError
     return deviation
 
 
+def _predictions_db(
+    experiment: Experiment, makers: Mapping[str, FilterMaker], seed: int
+) -> dict[str, float]:
+    is_white = experiment.input is None and not experiment.input_pole
+    is_plain = not (experiment._sweep or experiment._finds_steps or experiment.changes)
+    if "DD-SAF" not in makers or not is_white or not is_plain:
+        return {}
+    mu, predictions = experiment.own_steps.get("DD-SAF", experiment.steps[0]), []
+    for index in range(experiment.trials):
+        trial = draw_trial(experiment, seed, index)
+        predictions.append(_predict(makers["DD-SAF"](trial.system.size, mu), trial, experiment))
+    return {
+        key: float(10 * np.log10(np.mean([prediction[key] for prediction in predictions])))
+        for key in _PREDICTIONS
+        if all(predictions)
+    }
+
+
 def _predict(contender: AdaptiveFilter, trial: Trial, experiment: Experiment) -> dict[str, float]:
-    if type(contender) is not DDSAF or experiment.input_pole or len(experiment.steps) > 1:
+    if type(contender) is not DDSAF:
         return {}
     model = theory.Model(
         contender,

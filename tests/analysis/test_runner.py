@@ -138,7 +138,7 @@ def test_the_ablation_differs_only_after_the_warm_up():
         ("steps", 0.01),
         ("trials", 0),
         ("iterations", 100),
-        ("system", [1.0]),
+        ("system", [0.0]),
         ("input_pole", 1),
         ("snr_db", np.nan),
         ("impulse_probability", 2),
