@@ -1,6 +1,7 @@
 """The audio callback: play a block, cancel its echo, and hand the result to other threads."""
 
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
@@ -12,10 +13,11 @@ import numpy as np
 from echo_ddsaf._settings import MAX_FAR_CHANNELS, Settings
 from echo_ddsaf.canceller import EchoCanceller, Stats
 from echo_ddsaf.live._interpreter import short_pauses
-from echo_ddsaf.live._samples import Samples, fill_device
+from echo_ddsaf.live._samples import Channels, Samples, fill_device
 from echo_ddsaf.live._stream import Hardware, Stream
 
 POLL_S = 0.1  # how long a thread waits for a block before it looks for faults
+_RUN_UP_BLOCKS = 40  # of 10 ms, played before waking: their echo is still in the room
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,14 +68,20 @@ class Duplex:
     """One full-duplex stream and its canceller. Set `source` and `listeners`, then `open`.
 
     Both run in the callback. `source(frames)` gives exactly that many frames to play, within full
-    scale and with `far_channels` channels. A listener must not block or change the block.
+    scale and with `played_channels` channels. A listener must not block or change the block. What
+    is played is the reference, unless `channels` finds one in the recording.
     """
 
     source: Callable[[int], Samples]
 
-    def __init__(self, rate: int, far_channels: int, settings: Settings) -> None:
+    def __init__(
+        self, rate: int, played_channels: int, settings: Settings, channels: Channels | None = None
+    ) -> None:
         self.rate = rate
-        self.far_channels = min(far_channels, MAX_FAR_CHANNELS)
+        self._channels = channels or Channels([0], [])
+        self._played_at_rest: deque[Samples] = deque(maxlen=_RUN_UP_BLOCKS)
+        self.played_channels = min(played_channels, MAX_FAR_CHANNELS)
+        self.far_channels = len(self._channels.far) or self.played_channels
         self.lookahead_frames = round(settings.lookahead_ms * rate / 1000)
         self.listeners: list[Callable[[Block], None]] = []
         self.canceller = EchoCanceller(rate, **asdict(settings))
@@ -102,18 +110,39 @@ class Duplex:
             realtime=bool(streams) and streams[0].priority.granted,
         )
 
-    def process(self, recorded: Samples, out: Samples, heard: bool = True) -> None:
-        """`heard` is False if `out` comes too late to be played, or has no device to go to."""
+    def process(
+        self, recorded: Samples | None, out: Samples | None = None, heard: bool = True
+    ) -> None:
+        """`heard` is False if `out` comes too late to be played, or has no device to go to.
+
+        `recorded` is None while the stream rests, and `out` if it only records.
+        """
+        if out is None:
+            assert recorded is not None
+            out = np.empty((len(recorded), self.played_channels), np.float32)
         frames = max(0, min(len(out), self.end_frame - self.frames))
         out[frames:] = 0
         if not frames:
             return
         far = self.source(frames)
         fill_device(out[:frames], far)
-        if not heard:  # the reference is what is really played
-            far = np.zeros_like(far)
-        mic = recorded[:frames, :1].copy()  # PortAudio reuses its buffer
+        if not heard or self._channels.far:  # the reference is what is really played
+            far = np.zeros((frames, self.far_channels), np.float32)
+        if recorded is None:
+            self._played_at_rest.append(far)
+            return
+        if self._played_at_rest:
+            self._wake()
+        mic = recorded[:frames].take(self._channels.mic, axis=1)  # PortAudio reuses its buffer
+        if self._channels.far:
+            far = recorded[:frames].take(self._channels.far, axis=1)
         block = Block(far, mic, self.canceller.process(mic=mic, far=far))
         for listener in self.listeners:
             listener(block)
         self.frames += frames
+
+    def _wake(self) -> None:
+        """To the canceller a rest is a muted microphone, through which it keeps the room."""
+        far = np.concatenate(self._played_at_rest)
+        self._played_at_rest.clear()
+        self.canceller.process(mic=np.zeros((len(far), 1), np.float32), far=far)

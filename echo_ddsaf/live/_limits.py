@@ -1,6 +1,10 @@
 """Defaults and limits of live audio. Light to import, so that the command's help can show them."""
 
+from typing import Literal
+
 from echo_ddsaf._settings import check_range
+
+Encoding = Literal["s16le", "s24le", "s32le", "f32le"]  # of raw audio, by FFmpeg's names
 
 # The rate that sound servers and most devices run at, so they need not resample.
 DEFAULT_RATE_HZ = 48_000

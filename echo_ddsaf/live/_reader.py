@@ -6,30 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from echo_ddsaf.canceller._duplex._resampler import resampler
+from echo_ddsaf.canceller._duplex._resampler import Converter
 from echo_ddsaf.live._duplex import BlockQueue
 from echo_ddsaf.live._samples import Samples
 
 _FRAME_BYTES = 4  # mono float32
 _RECHECK_S = 0.005  # how soon a reader notices what another has fetched; well under a block
-
-
-class _Converter:
-    """Changes the rate 2 ms late at most. soxr's streams would hold back up to 35 ms."""
-
-    def __init__(self, from_hz: int, to_hz: int) -> None:
-        self._resampler = resampler(from_hz, to_hz)
-        self._recent = np.zeros((self._resampler.taps - 1, 1), np.float32)
-        self._tick = 0  # of the next output frame, from the next input frame
-
-    def convert(self, block: Samples) -> Samples:
-        up, down = self._resampler.up, self._resampler.down
-        frames = -((self._tick - len(block) * up) // down)
-        samples = np.concatenate([self._recent, block])
-        output = self._resampler.apply(samples, self._tick, frames) if frames else block[:0]
-        self._tick += frames * down - len(block) * up
-        self._recent = samples[len(block) :]
-        return output
 
 
 class Reader:
@@ -43,7 +25,7 @@ class Reader:
         self, queue: BlockQueue, device_rate: int, rate: int, has_ended: Callable[[], bool]
     ) -> None:
         self._queue, self._has_ended = queue, has_ended
-        self._converter = _Converter(device_rate, rate)
+        self._converter = Converter(device_rate, rate)
         self._unread = bytearray()  # grows and shrinks in one step, which Ctrl-C cannot split
         self._drained = False
         self._fetching = threading.Lock()  # held while waiting

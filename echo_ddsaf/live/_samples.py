@@ -1,13 +1,49 @@
-"""Conversions of sample type and channel count."""
+"""Conversions of sample type and channel count, and the roles of an input's channels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from echo_ddsaf._errors import SettingError
+from echo_ddsaf._settings import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS
 
 Samples = NDArray[np.float32]
 
 _MAX_CHANNELS = 8  # 7.1; a wider array is taken to be (channels, frames) by mistake
+
+
+class Channels(NamedTuple):
+    """Which of an input's channels, from 0, are the microphone and which are the far end."""
+
+    mic: list[int]
+    far: list[int]
+
+    @property
+    def needed(self) -> int:
+        return max(self.mic + self.far) + 1
+
+    def require(self, available: int, source: str) -> None:
+        if self.needed > available:
+            raise SettingError(
+                f"{source} has no channel {self.needed}, only {available};"
+                " check --mic-channel and --far-channel, which count from 1"
+            )
+
+
+def pick_channels(mic: Sequence[int], far: Sequence[int]) -> Channels:
+    """From the flags' numbers. By default the microphone is the first that is not the far end."""
+    mic = mic or [min(set(range(1, len(far) + 2)) - set(far))]
+    flags = ("--mic-channel", mic, MAX_MIC_CHANNELS), ("--far-channel", far, MAX_FAR_CHANNELS)
+    for flag, numbers, most in flags:
+        if len(numbers) > most:
+            raise SettingError(f"{flag} is given {len(numbers)} times; give it {most} at most")
+        if min(numbers, default=1) < 1:
+            raise SettingError(f"{flag} is {min(numbers)}; channels count from 1")
+    if len({*mic, *far}) < len(mic) + len(far):
+        raise SettingError("one channel is named twice; check --mic-channel and --far-channel")
+    return Channels([number - 1 for number in mic], [number - 1 for number in far])
 
 
 def to_float(audio: ArrayLike) -> Samples:

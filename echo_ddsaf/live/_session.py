@@ -18,6 +18,7 @@ from echo_ddsaf._settings import (
     MAX_FAR_CHANNELS,
     MAX_RATE_HZ,
     MIN_RATE_HZ,
+    Echo,
     Engine,
     Settings,
     check_range,
@@ -85,8 +86,10 @@ class LiveSession:
         Whether to ask Linux for real-time priority for the audio thread.
     backlog_s
         How much unread audio is kept. Beyond it the oldest is lost, counted and warned of.
-    engine, suppress, tail_ms, max_delay_ms, lookahead_ms, denoise
-        As for `EchoCanceller`. What is read comes `lookahead_ms` later.
+    engine, suppress, tail_ms, max_delay_ms, denoise, echo, max_reduction_db, high_pass
+        As for `EchoCanceller`.
+    lookahead_ms
+        Likewise. What is read comes this much later.
     """
 
     def __init__(
@@ -106,13 +109,26 @@ class LiveSession:
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         lookahead_ms: float = 0.0,
         denoise: bool = False,
+        echo: Echo = "unknown",
+        max_reduction_db: float | None = None,
+        high_pass: bool = True,
     ) -> None:
         check_range("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         check_range("device_rate", device_rate, MIN_RATE_HZ, MAX_RATE_HZ)
         check_range("output_channels", output_channels, 1, MAX_FAR_CHANNELS)
         check_buffer("buffer_ms", buffer_ms)
         check_range("backlog_s", backlog_s, MAX_BUFFER_MS / 1000, _MAX_BACKLOG_S)
-        settings = Settings(engine, suppress, tail_ms, max_delay_ms, lookahead_ms, denoise)
+        settings = Settings(
+            engine,
+            suppress,
+            tail_ms,
+            max_delay_ms,
+            lookahead_ms,
+            denoise,
+            echo,
+            max_reduction_db,
+            high_pass,
+        )
         channels = int(output_channels)
         self._hardware = _find_hardware(input_device, output_device, int(device_rate), channels)
         rate = self._hardware.rate

@@ -7,9 +7,12 @@ import shlex
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
+from echo_ddsaf import EchoError
+from echo_ddsaf._settings import Settings
 from echo_ddsaf.cli.main import main
 from tests.live import harness
 
@@ -85,6 +88,35 @@ def test_systemd_accepts_the_unit_and_reads_a_name_as_it_was_typed(service, unit
     # It prints each argument as a shell would quote it, with C's escapes for control characters.
     shown = name.replace("\t", r"\t").replace("\n", r"\n").replace("`", r"\`")
     assert shlex.split(line)[-2:] == ["--quiet", f"--input-device={shown}"]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--input-device=mic --buffer-ms=50.0 --tail-ms=200.0 --make-default --denoise",
+        "--echo=likely --max-reduction-db=0.0 --lookahead-ms=30.0 --no-high-pass --far-monitor",
+        "--mic-channel=2 --far-channel=5 --far-channel=6",
+    ],
+)
+def test_the_units_command_runs_with_the_flags_that_were_given(service, unit, flags, monkeypatch):
+    def options_of(arguments):
+        monkeypatch.setattr(sys, "argv", ["echo-ddsaf", *arguments])
+        with (
+            mock.patch("echo_ddsaf.live._run.Run", side_effect=EchoError) as run,
+            pytest.raises(SystemExit),
+        ):
+            main()
+        return run.call_args.args[0]
+
+    service("install", *flags.split())
+    words = shlex.split(re.search("ExecStart=.* -m echo_ddsaf (.*)", unit.read_text())[1])
+    assert sorted(words) == sorted(f"live --virtual --wait --quiet {flags}".split())
+    options = options_of(words)
+    if "--echo" in flags:
+        assert options.settings == Settings(
+            echo="likely", max_reduction_db=0, lookahead_ms=30, high_pass=False
+        )
+    assert options.channels == (([1], [4, 5]) if "channel" in flags else None)
 
 
 def test_a_dollar_in_a_name_is_no_variable(service, unit):

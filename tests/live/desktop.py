@@ -1,6 +1,8 @@
 """The virtual devices as other programs and the desktop meet them."""
 
 import re
+import subprocess
+import time
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from tests.support import RATE, far_speech, level_db, removed_db
 
 VIRTUAL = "echo_ddsaf_mic", "echo_ddsaf_speaker"
 RECOVERY_S = 5
+# What each server adds as it mixes the virtual loudspeaker's stereo for our mono rooms.
+DOWNMIX_DB = {"pulseaudio": 0, "pipewire": 3.01}
 
 
 on_each_server = harness.side_by_side(*harness.SERVERS)
@@ -67,3 +71,31 @@ class Call:
         assert self.heard.seconds - since_s <= RECOVERY_S, event
         assert self.heard.is_running
         assert self.player.poll() is None
+
+
+def our_roles(server):
+    """The streams that echo-ddsaf has open."""
+    listings = server.pactl("list", "source-outputs") + server.pactl("list", "sink-inputs")
+    return sorted(re.findall(r'application.id = "echo-ddsaf\.(\w+)"', listings))
+
+
+def wake(server, room):
+    """A program starts to record. `room` is a `Tap` on the real microphone.
+
+    Gives the milliseconds from its launch to its first sound, and the echo removed in the second
+    that follows.
+    """
+    started = time.monotonic()
+    recorder = server.record(VIRTUAL[0], RATE, 10, stdout=subprocess.PIPE)
+    heard = b""
+    while len(heard) < 4 * RATE:
+        assert time.monotonic() - started < 20, "the microphone did not wake"
+        data = recorder.stdout.read(4 * RATE // 200)
+        if not heard:
+            waited_ms = 1000 * (time.monotonic() - started)
+        # PipeWire may begin with a scrap that the last recorder left, and then silence.
+        heard = heard + data if any(data) else b""
+    echo = room.last(1)
+    recorder.kill()
+    assert level_db(echo) > -45, "there was no echo to remove"
+    return waited_ms, removed_db(echo, np.frombuffer(heard, "<f4"))

@@ -13,11 +13,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.signal import correlate, spectrogram
+from scipy.signal import correlate, fftconvolve, spectrogram
 
 from echo_ddsaf import EchoCanceller
+from echo_ddsaf.simulation import sparse_room
 from tests.live.sound_server import SoundServer, missing_programs, sound_server, wait_until
-from tests.support import RATE, level_db, near_speech, removed_db, span
+from tests.support import RATE, far_speech, level_db, near_speech, removed_db, span
 
 BUFFER_MS = 200  # a busy CI machine starves a process for longer than the default covers
 TALKER_STARTS_S = 4.5
@@ -217,6 +218,15 @@ def room_noise(server):
         yield
     finally:
         player.kill()
+
+
+def array_sound(seconds):
+    """A room's echo on channel 1 of 6, its far end on channel 6, and noise on the others."""
+    frames = 0.03 * np.random.default_rng(0).standard_normal((round(seconds * RATE), 6))
+    frames[:, 5] = 0.5 * far_speech(seconds)
+    echo = fftconvolve(frames[:, 5], np.pad(sparse_room(RATE), (80, 0)))[: len(frames)]
+    frames[:, 0] = 0.5 * echo + 0.01 * frames[:, 0]
+    return frames
 
 
 def talker():

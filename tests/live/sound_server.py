@@ -19,6 +19,7 @@ PROGRAMS = {
     "pulseaudio": ["pulseaudio", "pactl", "pacat"],
     "pipewire": ["pipewire", "pipewire-pulse", "wireplumber", "pactl", "pacat"],
 }
+ARRAY_MAP = "front-left,front-right,rear-left,rear-right,front-center,lfe"  # ALSA's order
 ODD_NAME = """Bob's "USB" $(mic) [bold]"""
 
 # Replaces ALSA's whole configuration, so that PortAudio finds no real sound card.
@@ -26,6 +27,7 @@ ALSA_CONFIG = r"""
 pcm.default { type pulse }
 pcm.pulse { type pulse }
 pcm.cable_a_out { type pulse device cable_a.monitor }
+pcm.array { type pulse device array.monitor }
 pcm.cable_b_in { type pulse device cable_b }
 pcm."Bob's \"USB\" $(mic) [bold]" { type pulse }
 """
@@ -137,6 +139,17 @@ class SoundServer:
         """Returns the number of its module."""
         options = f"sink_name={name}", f"rate={rate}", "channels=1", "norewinds=1"
         return self.pactl("load-module", "module-null-sink", *options).strip()
+
+    def add_array(self):
+        """A six-channel microphone, `array.monitor`. It hears what `play_array` plays."""
+        options = "sink_name=array", "rate=16000", "channels=6", f"channel_map={ARRAY_MAP}"
+        self.pactl("load-module", "module-null-sink", *options, "norewinds=1")
+        wait_until(lambda: "array.monitor" in self.pactl("list", "short", "sources"), "the array")
+
+    def play_array(self, frames):
+        (path := self.folder / "array.raw").write_bytes(np.asarray(frames, "<f4").tobytes())
+        layout = "--channels=6", f"--channel-map={ARRAY_MAP}"
+        return self.spawn("paplay", *_raw("array", 16_000, latency_ms=300), *layout, path)
 
     def plug(self, role, name):
         """A "source" that hears the room or a "sink" that plays into it. Returns its module."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.live import harness
-from tests.live.desktop import VIRTUAL, make_default, on_each_server, wait_for_devices
+from tests.live.desktop import DOWNMIX_DB, VIRTUAL, make_default, on_each_server, wait_for_devices
 from tests.live.harness import Tap, live
 from tests.live.sound_server import wait_until
 from tests.support import RATE, level_db
@@ -72,11 +72,18 @@ def assert_gain(server, sink, source, percent):
     sound = 0.3 * np.sin(2 * np.pi * (500 + 20 * time_s) * time_s)
     tap, player = Tap(server, source), server.play(sound, RATE, sink)
     wanted_db = level_db(sound) + 60 * np.log10(percent / 100)
+    wanted = pytest.approx(
+        4 * [wanted_db + DOWNMIX_DB[server.kind] * (sink == VIRTUAL[1])], abs=0.5
+    )
+
+    def heard_db():
+        return [level_db(part) for part in np.array_split(tap.last(0.4), 4)]
+
     try:
-        tap.wait_for(0.6)
-        wait_until(lambda: abs(level_db(tap.last(0.5)) - wanted_db) < 0.5, "the sound", 10)
+        tap.wait_for(0.5)
+        wait_until(lambda: heard_db() == wanted, "the sound", 10)
     except TimeoutError:
-        assert level_db(tap.last(0.5)) == pytest.approx(wanted_db, abs=0.5)
+        assert heard_db() == wanted
     finally:
         player.kill()
         tap.stop()

@@ -33,6 +33,9 @@ class Server:
     def set_level(self, device, level):
         return device
 
+    def clients(self, direction):
+        return []
+
     def modules(self):
         return dict(enumerate(f"sink_name={name}" for name in (*NAMES["output"], MIC)))
 

@@ -118,6 +118,7 @@ def test_after_kill_9_the_defaults_return_and_a_named_device_is_waited_for(serve
     command = live(server, "--virtual", "--wait", "--output-device", "HEADSET").wait_for()
     assert (own_parts(server), server.defaults()) == (parts, ("desk.monitor", "desk"))
     make_default(server, *VIRTUAL)
+    Tap(server, VIRTUAL[0])  # at rest it would not open the loudspeaker
     # PulseAudio allows only plain names.
     name = "Bob's headset $(x)" if server.kind == "pipewire" else "headset"
     for _ in range(2):

@@ -1,18 +1,21 @@
 """The flags of `live`, and its loop."""
 
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, MAX_LOOKAHEAD_MS, check_range
+from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
     DenoiseOption,
+    EchoOption,
     EngineOption,
     JsonOption,
     MaxDelayOption,
+    MaxReductionOption,
+    NoHighPassOption,
     NoSuppressOption,
     TailOption,
     print_json,
@@ -21,12 +24,17 @@ from echo_ddsaf.cli._common import (
 )
 from echo_ddsaf.cli.live._flags import (
     BufferOption,
+    FarChannelOption,
+    FarMonitorOption,
     InputOption,
     LookaheadOption,
     MakeDefaultOption,
+    MicChannelOption,
     NoRealtimeOption,
     OutputOption,
+    channels_from,
     device_option,
+    with_lookahead,
 )
 from echo_ddsaf.cli.live._process import quiet_libraries, stop_signals
 from echo_ddsaf.live._limits import DEFAULT_RATE_HZ
@@ -55,6 +63,9 @@ def live(
         ),
     ] = False,
     make_default: MakeDefaultOption = False,
+    far_monitor: FarMonitorOption = False,
+    mic_channel: MicChannelOption = None,
+    far_channel: FarChannelOption = None,
     wait: Annotated[
         bool,
         typer.Option(
@@ -84,16 +95,26 @@ def live(
     lookahead_ms: LookaheadOption = 0.0,
     no_suppress: NoSuppressOption = False,
     denoise: DenoiseOption = False,
+    echo: EchoOption = "unknown",
+    max_reduction_db: MaxReductionOption = None,
+    no_high_pass: NoHighPassOption = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show warnings, but no meter.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Cancel the echo on a running microphone and loudspeaker."""
-    check_range("--lookahead-ms", lookahead_ms, 0, MAX_LOOKAHEAD_MS)
-    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
-    settings = replace(settings, lookahead_ms=lookahead_ms)
-    from echo_ddsaf.cli.live._meter import describe, describe_route, meter
+    settings = settings_from(
+        engine,
+        tail_ms,
+        max_delay_ms,
+        no_suppress,
+        denoise,
+        echo=echo,
+        max_reduction_db=max_reduction_db,
+        no_high_pass=no_high_pass,
+    )
+    settings = with_lookahead(settings, lookahead_ms)
+    from echo_ddsaf.cli.live._meter import describe, describe_route, how_to_use, meter
     from echo_ddsaf.live._run import Options, Run
-    from echo_ddsaf.live._virtual import MIC, SPEAKER
 
     with stop_signals() as stop, quiet_libraries(), ExitStack() as stack:
         options = Options(
@@ -113,21 +134,24 @@ def live(
             wait=wait,
             far_device=far_device,
             clean_device=clean_device,
+            far_monitor=far_monitor,
+            channels=channels_from(mic_channel, far_channel),
         )
         run = stack.enter_context(Run(options))
         stop.running = True
-        route = describe_route(run.route)
+        route = describe_route(run.route, options)
         tell(f"{route}, {run.rate} Hz. Ctrl-C stops.")
         if virtual:
-            tell(f"In other programs, play to {SPEAKER} and record from {MIC}.")
+            tell(how_to_use(options))
         problems: list[str] = []
         with meter(quiet=quiet) as show:
             while run.step() and not stop.asked:
-                if route != (route := describe_route(run.route)):
+                if route != (route := describe_route(run.route, options)):
                     tell(f"{route}.")
                 current = run.problems
                 problems += [name for name in current if name not in problems]
-                show(run.elapsed_s, run.monitor.levels, run.stats, current)
+                levels = None if run.is_resting else run.monitor.levels
+                show(run.elapsed_s, levels, run.stats, current)
     tell(f"Stopped after {run.elapsed_s:.1f} s: {describe(run.last_stats)}")
     if as_json:
         totals = {"duration_s": run.elapsed_s, "sample_rate": run.rate, "problems": problems}

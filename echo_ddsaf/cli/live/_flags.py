@@ -1,8 +1,14 @@
-"""The flags that `live`, `check` and `service install` share."""
+"""The flags that `live`, `check`, `service install` and `stream` share."""
 
-from typing import Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from echo_ddsaf._settings import MAX_LOOKAHEAD_MS, Settings, check_range
+
+if TYPE_CHECKING:
+    from echo_ddsaf.live._samples import Channels
 
 
 def device_option(role: str) -> object:
@@ -25,3 +31,30 @@ NoRealtimeOption = Annotated[
 LookaheadOption = Annotated[
     float, typer.Option(help="Delay the microphone, for a far end that comes after its echo.")
 ]
+FarMonitorOption = Annotated[
+    bool,
+    typer.Option(
+        "--far-monitor",
+        help="Offer only the virtual microphone, and cancel whatever the real loudspeaker plays.",
+    ),
+]
+MicChannelOption = Annotated[
+    int | None, typer.Option(metavar="N", help="The input's channel with the microphone, from 1.")
+]
+FarChannelOption = Annotated[
+    list[int] | None,
+    typer.Option(metavar="N", help="The input's channel with the far end. Twice for stereo."),
+]
+
+
+def with_lookahead(settings: Settings, lookahead_ms: float) -> Settings:
+    check_range("--lookahead-ms", lookahead_ms, 0, MAX_LOOKAHEAD_MS)
+    return replace(settings, lookahead_ms=lookahead_ms)
+
+
+def channels_from(mic: int | None, far: list[int] | None) -> "Channels | None":
+    from echo_ddsaf.live._samples import pick_channels
+
+    if mic is None and not far:
+        return None
+    return pick_channels([] if mic is None else [mic], far or [])

@@ -12,9 +12,10 @@ from rich.text import Text
 from echo_ddsaf.cli._common import tell
 from echo_ddsaf.live._devices import Route
 from echo_ddsaf.live._duplex import LiveStats
-from echo_ddsaf.live._run import Levels
+from echo_ddsaf.live._run import Levels, Options
+from echo_ddsaf.live._virtual import MIC, SPEAKER
 
-Show = Callable[[float, Levels, LiveStats, dict[str, str]], None]
+Show = Callable[[float, Levels | None, LiveStats, dict[str, str]], None]  # no levels at rest
 
 _LINE_EVERY_S = 2.0
 _BAR_CELLS = 30
@@ -30,7 +31,14 @@ def describe(stats: LiveStats) -> str:
     )
 
 
-def describe_route(route: Route) -> str:
+def how_to_use(options: Options) -> str:
+    play = "" if options.far_monitor or options.has_far_channel else f"play to {SPEAKER} and "
+    return f"In other programs, {play}record from {MIC}."
+
+
+def describe_route(route: Route, options: Options | None = None) -> str:
+    if options and options.has_far_channel and not route.speaker:
+        return f"Microphone {route.mic or 'missing'}"
     return f"Microphone {route.mic or 'missing'}, loudspeaker {route.speaker or 'missing'}"
 
 
@@ -45,14 +53,19 @@ def meter(*, quiet: bool = False) -> Iterator[Show]:
         yield lambda *state: live.update(_panel(*state), refresh=True)
 
 
-def _panel(elapsed_s: float, levels: Levels, stats: LiveStats, problems: dict[str, str]) -> Group:
+def _panel(
+    elapsed_s: float, levels: Levels | None, stats: LiveStats, problems: dict[str, str]
+) -> Group:
+    warnings = [Text(message, "yellow") for message in problems.values()]
+    if levels is None:
+        return Group(Text(f"Resting until a program records from {MIC}."), *warnings)
     lines = []
     for label, level_db in zip(_LABELS, levels, strict=True):
         lit = round(_BAR_CELLS * min(1, max(0, 1 + level_db / _BAR_RANGE_DB)))
         bar = ("#" * lit, "green"), ("." * (_BAR_CELLS - lit), "dim")
         lines.append(Text.assemble(f"{label:<6}", *bar, f" {level_db:4.0f} dBFS"))
     lines.append(Text(f"{elapsed_s:.0f} s: {describe(stats)}"))
-    return Group(*lines, *(Text(message, "yellow") for message in problems.values()))
+    return Group(*lines, *warnings)
 
 
 class _Lines:
@@ -61,9 +74,9 @@ class _Lines:
         self._told: set[str] = set()
 
     def __call__(
-        self, elapsed_s: float, levels: Levels, stats: LiveStats, problems: dict[str, str]
+        self, elapsed_s: float, levels: Levels | None, stats: LiveStats, problems: dict[str, str]
     ) -> None:
-        if elapsed_s >= self._next_s:
+        if levels and elapsed_s >= self._next_s:
             self._next_s = (elapsed_s // _LINE_EVERY_S + 1) * _LINE_EVERY_S
             heard = ", ".join(f"{name} {db:.0f}" for name, db in zip(_LABELS, levels, strict=True))
             tell(f"{elapsed_s:.0f} s: {heard} dBFS; {describe(stats)}")

@@ -8,8 +8,11 @@ import typer
 from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
     DenoiseOption,
+    EchoOption,
     JsonOption,
     MaxDelayOption,
+    MaxReductionOption,
+    NoHighPassOption,
     NoSuppressOption,
     TailOption,
     print_json,
@@ -18,12 +21,17 @@ from echo_ddsaf.cli._common import (
 )
 from echo_ddsaf.cli.live._flags import (
     BufferOption,
+    FarChannelOption,
+    FarMonitorOption,
     InputOption,
+    LookaheadOption,
     MakeDefaultOption,
+    MicChannelOption,
     NoRealtimeOption,
     OutputOption,
+    channels_from,
+    with_lookahead,
 )
-from echo_ddsaf.live._limits import check_buffer
 
 ForceOption = Annotated[
     bool, typer.Option("--force", help="Even if the unit was not written by this command.")
@@ -37,38 +45,69 @@ def install(
     input_device: InputOption = None,
     output_device: OutputOption = None,
     make_default: MakeDefaultOption = False,
+    far_monitor: FarMonitorOption = False,
+    mic_channel: MicChannelOption = None,
+    far_channel: FarChannelOption = None,
     buffer_ms: BufferOption = None,
     no_realtime: NoRealtimeOption = False,
     tail_ms: TailOption = None,
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
+    lookahead_ms: LookaheadOption = 0.0,
     no_suppress: NoSuppressOption = False,
     denoise: DenoiseOption = False,
+    echo: EchoOption = "unknown",
+    max_reduction_db: MaxReductionOption = None,
+    no_high_pass: NoHighPassOption = False,
     force: ForceOption = False,
 ) -> None:
     """Start `live --virtual` now and at each login."""
     # A bad value is refused now, and not at each start of the service.
-    settings_from("subband", tail_ms, max_delay_ms, no_suppress, denoise)
-    check_buffer("--buffer-ms", buffer_ms)
-    from echo_ddsaf.live._virtual import MIC, SPEAKER, install_service, lasting_name
+    settings = settings_from(
+        "subband",
+        tail_ms,
+        max_delay_ms,
+        no_suppress,
+        denoise,
+        echo=echo,
+        max_reduction_db=max_reduction_db,
+        no_high_pass=no_high_pass,
+    )
+    from echo_ddsaf.cli.live._meter import how_to_use
+    from echo_ddsaf.live._run import Options
+    from echo_ddsaf.live._virtual import install_service, lasting_name
 
+    options = Options(
+        settings=with_lookahead(settings, lookahead_ms),
+        buffer_ms=buffer_ms,
+        virtual=True,
+        far_monitor=far_monitor,
+        channels=channels_from(mic_channel, far_channel),
+    )
     values = {
         "--input-device": input_device and lasting_name(input_device, "input"),
         "--output-device": output_device and lasting_name(output_device, "output"),
         "--buffer-ms": buffer_ms,
         "--tail-ms": tail_ms,
         "--max-delay-ms": None if max_delay_ms == DEFAULT_MAX_DELAY_MS else max_delay_ms,
+        "--lookahead-ms": lookahead_ms or None,
+        "--echo": None if echo == "unknown" else echo,
+        "--max-reduction-db": max_reduction_db,
+        "--mic-channel": mic_channel,
     }
     switches = {
         "--make-default": make_default,
         "--no-realtime": no_realtime,
         "--no-suppress": no_suppress,
         "--denoise": denoise,
+        "--no-high-pass": no_high_pass,
+        "--far-monitor": far_monitor,
     }
     flags = [f"{flag}={value}" for flag, value in values.items() if value not in (None, "")]
+    flags += [f"--far-channel={number}" for number in far_channel or []]
     path = install_service(flags + [flag for flag, on in switches.items() if on], force=force)
     tell(f"Wrote {path} and started it. `echo-ddsaf service status` shows how it is doing.")
     if not make_default:
-        tell(f"In other programs, play to {SPEAKER} and record from {MIC}.")
+        tell(how_to_use(options))
 
 
 @service.command()

@@ -31,7 +31,6 @@ from echo_ddsaf.live._devices._server import (
     Server,
     ask_server,
     server_devices,
-    settle,
 )
 
 __all__ = [
@@ -61,6 +60,5 @@ __all__ = [
     "same_device",
     "server_chooser",
     "server_devices",
-    "settle",
     "share_com",
 ]

@@ -32,10 +32,8 @@ class Route(NamedTuple):
     far: Device | None = None
     clean: Device | None = None
     has_server: bool = False
-
-    @property
-    def devices(self) -> tuple[Device | None, ...]:
-        return self.mic, self.speaker, self.far, self.clean
+    is_recorded: bool = False  # a program records from the virtual microphone
+    strays: tuple[str, ...] = ()  # programs that play past the virtual loudspeaker
 
 
 class Chooser:
@@ -87,7 +85,7 @@ class Chooser:
         if default or earlier:
             return default or earlier[0]
         role = "mic" if direction == "input" else "speaker"
-        behind_virtual = server.used_by(f"echo-ddsaf.{role}", direction)
+        behind_virtual = [it.device for it in server.clients(direction) if it.role == role]
         others = [device for device in devices if device.number in behind_virtual]
         others += [device for device in devices if not device.name.endswith(".monitor")]
         return others[0] if others else None
@@ -151,11 +149,16 @@ def _has_own_default() -> bool:
 class Follower:
     """A thread that calls `plan` after each change on the server, and keeps its result in `route`.
 
-    It connects again for as long as the server is away.
+    It connects again for as long as the server is away. With `clients`, a program that starts or
+    stops a stream is a change too.
     """
 
-    def __init__(self, plan: Callable[[Server], Route], route: Route) -> None:
+    def __init__(
+        self, plan: Callable[[Server], Route], route: Route, *, clients: bool = False
+    ) -> None:
         self.route = route
+        self.changed = threading.Event()  # for one other thread to wait for, and clear
+        self._clients = clients
         self.fault: Exception | None = None
         self._plan = plan
         self._stopping = threading.Event()
@@ -177,9 +180,10 @@ class Follower:
                 return
 
     def _follow(self, server: Server) -> None:
-        server.subscribe()
+        server.subscribe(clients=self._clients)
         changed = True
         while not self._stopping.is_set():
             if changed:
                 self.route = self._plan(server)
+                self.changed.set()
             changed = server.wait_for_change(_LISTEN_S)

@@ -20,6 +20,7 @@ class Port:
 
     device: Device
     channels: int
+    least_channels: int = 1  # that will do, if the device refuses `channels`
 
 
 def portaudio() -> Any:
@@ -124,6 +125,8 @@ def _nearest_port(wanted: Port, rate: int) -> Port | None:
     library, device = portaudio(), wanted.device
     check = getattr(library, f"check_{device.direction}_settings")
     for channels in dict.fromkeys([wanted.channels, 2, 1, device.channels]):
+        if channels < wanted.least_channels:
+            continue
         try:
             check(device.number, channels, "float32", host_settings(library, device), rate)
         except library.PortAudioError:

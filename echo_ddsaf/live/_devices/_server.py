@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.live._devices._device import Device, Direction, Level
@@ -15,6 +15,7 @@ from echo_ddsaf.live._devices._device import Device, Direction, Level
 Answer = TypeVar("Answer")
 
 KINDS: dict[Direction, str] = {"input": "source", "output": "sink"}
+_OWN_ID = "echo-ddsaf."
 _ANSWER_S = 5.0  # a working server answers within milliseconds, even on a busy machine
 _SETTLE_S = 3.0  # PipeWire makes a module's devices, and changes a default, after it has answered
 _SETTLE_LEVEL_S = 0.5  # a level likewise, but a device may refuse one for good
@@ -24,21 +25,48 @@ class NoServerError(EchoError):
     """The sound server cannot be reached, or has refused a request."""
 
 
+class Client(NamedTuple):
+    """A stream that records or plays, and is not paused."""
+
+    device: int
+    role: str | None  # if it is one of ours
+    program: str
+
+
 class Server:
     """One connection, for one thread. Every call waits for ever if the server is frozen."""
 
     def __init__(self, pulse: Any, library: Any) -> None:
         self._pulse, self._library = pulse, library
         self._changed = False
+        self._listed: dict[Direction, list[Device]] = {}
 
     @property
     def is_pipewire(self) -> bool:
         return "PipeWire" in self._pulse.server_info().server_name
 
     def devices(self, direction: Direction) -> list[Device]:
-        """Its sources or sinks. `detail` is the description that desktops show."""
+        """Its sources or sinks. `detail` is the description that desktops show.
+
+        Asking takes milliseconds, so the answer is kept until the next wait or change.
+        """
+        if not self._listed:
+            info = self._pulse.server_info()
+            self._listed = {way: self._list(way, info) for way in KINDS}
+        return self._listed[direction]
+
+    def settle(self, condition: Callable[[], object], timeout_s: float = _SETTLE_S) -> bool:
+        """Wait for the server to do what it has agreed to. False if it does not."""
+        deadline = time.monotonic() + timeout_s
+        while True:
+            self._listed = {}
+            if (met := bool(condition())) or time.monotonic() > deadline:
+                return met
+            time.sleep(0.02)
+
+    def _list(self, direction: Direction, info: Any) -> list[Device]:
         kind = KINDS[direction]
-        default = getattr(self._pulse.server_info(), f"default_{kind}_name")
+        default = getattr(info, f"default_{kind}_name")
         return [
             Device(
                 found.index,
@@ -80,21 +108,25 @@ class Server:
             now = self.current(device)
             return not now or getattr(now.level, field) != getattr(device.level, field)
 
-        is_taken = settle(has_moved, _SETTLE_LEVEL_S)
+        is_taken = self.settle(has_moved, _SETTLE_LEVEL_S)
         return replace(device, level=device.level._replace(**change)) if is_taken else device
 
-    def used_by(self, application_id: str, direction: Direction) -> list[int]:
-        """The numbers of the devices that have a stream with this `application.id`."""
+    def clients(self, direction: Direction) -> list[Client]:
         pulse = self._pulse
         streams = pulse.source_output_list() if direction == "input" else pulse.sink_input_list()
         return [
-            getattr(stream, KINDS[direction])
+            Client(
+                getattr(stream, KINDS[direction]),
+                stream.proplist.get("application.id", "").partition(_OWN_ID)[2] or None,
+                stream.proplist.get("application.name") or stream.name,
+            )
             for stream in streams
-            if stream.proplist.get("application.id") == application_id
+            if not stream.corked
         ]
 
     def set_default(self, direction: Direction, name: str) -> None:
         getattr(self._pulse, f"{KINDS[direction]}_default_set")(name)
+        self._listed = {}
 
     def modules(self) -> dict[int, str]:
         """The arguments of each module, by its number."""
@@ -102,36 +134,32 @@ class Server:
 
     def load(self, module: str, arguments: str) -> None:
         self._pulse.module_load(module, arguments)
+        self._listed = {}
 
     def unload(self, number: int) -> None:
+        self._listed = {}
         try:
             self._pulse.module_unload(number)
         except self._library.PulseError:  # a filter leaves by itself when its master does
             if number in self.modules():
                 raise
 
-    def subscribe(self) -> None:
+    def subscribe(self, *, clients: bool) -> None:
         self._pulse.event_callback_set(self._note)
-        self._pulse.event_mask_set("sink", "source", "server")
+        streams = ("sink_input", "source_output") if clients else ()
+        self._pulse.event_mask_set("sink", "source", "server", *streams)
 
     def wait_for_change(self, timeout_s: float) -> bool:
-        """Whether a device or a default has changed since the last call."""
+        """Whether anything that was subscribed to has changed since the last call."""
         if not self._changed:
             self._pulse.event_listen(timeout_s)
         changed, self._changed = self._changed, False
+        self._listed = {}
         return changed
 
     def _note(self, _event: object) -> None:
         self._changed = True
         raise self._library.PulseLoopStop
-
-
-def settle(condition: Callable[[], object], timeout_s: float = _SETTLE_S) -> bool:
-    """Wait for the server to do what it has agreed to. False if it does not."""
-    deadline = time.monotonic() + timeout_s
-    while not (met := bool(condition())) and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return met
 
 
 @contextmanager

@@ -52,11 +52,12 @@ def level_db(samples: Samples) -> float:
 class Monitor:
     """Follows the blocks of a run, outside the callback."""
 
-    def __init__(self, rate: int, lookahead_ms: float) -> None:
+    def __init__(self, rate: int, lookahead_ms: float, no_playback: str | None = None) -> None:
         self._rate = rate
         self.queue = BlockQueue(_BACKLOG_S * rate)
         self.levels = Levels(_FLOOR_DB, _FLOOR_DB, _FLOOR_DB)
-        self._advisor = Advisor(rate, _REMEDIES, lookahead_ms=lookahead_ms, silence_s=_PATIENCE_S)
+        remedies = _REMEDIES._replace(no_playback=no_playback or _REMEDIES.no_playback)
+        self._advisor = Advisor(rate, remedies, lookahead_ms=lookahead_ms, silence_s=_PATIENCE_S)
         self._mic_dead_s = 0.0
         self._clipped_updates = 0
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from echo_ddsaf._errors import SettingError
 from echo_ddsaf._settings import MAX_RATE_HZ, MIN_RATE_HZ, Settings, check_range
 from echo_ddsaf.live._limits import check_buffer
+from echo_ddsaf.live._samples import Channels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,12 @@ class Options:
     wait: bool = False
     far_device: str | None = None
     clean_device: str | None = None
+    far_monitor: bool = False
+    channels: Channels | None = None  # of the input device
+
+    @property
+    def has_far_channel(self) -> bool:
+        return bool(self.channels and self.channels.far)
 
     def __post_init__(self) -> None:
         if self.duration_s is not None and not 0 < self.duration_s < math.inf:
@@ -39,7 +46,12 @@ class Options:
         check_buffer("--buffer-ms", self.buffer_ms)
         if self.virtual and (self.far_device, self.clean_device) != (None, None):
             raise SettingError("--virtual makes its own devices; drop --far-device, --clean-device")
-        for flag, is_given in ("--make-default", self.make_default), ("--wait", self.wait):
+        if self.far_monitor and self.has_far_channel:
+            raise SettingError("--far-monitor and --far-channel are two references; drop one")
+        flags = "--make-default", "--wait", "--far-monitor"
+        for flag, is_given in zip(
+            flags, (self.make_default, self.wait, self.far_monitor), strict=True
+        ):
             if is_given and not self.virtual:
                 raise SettingError(f"{flag} is about the virtual devices; add --virtual")
         if self.play is not None and (self.virtual or self.far_device is not None):

@@ -77,7 +77,8 @@ class Recorder:
                 file = GrowingWav(track.path, self._duplex.rate, channels, as_float=track.in_dump)
                 self._files[track] = stack.enter_context(closing(file))
             self._stack = stack.pop_all()
-        self._duplex.listeners.append(self.queue.put)
+        if self._tracks:
+            self._duplex.listeners.append(self.queue.put)
         self._thread.start()
         return self
 
@@ -99,6 +100,8 @@ class Recorder:
             raise self._fault
 
     def _run(self) -> None:
+        if not self._tracks:
+            return
         pad = np.zeros((self._duplex.lookahead_frames, self._duplex.far_channels), np.float32)
         try:
             self._write(mic=pad[:, :1])

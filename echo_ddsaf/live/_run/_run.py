@@ -4,13 +4,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from echo_ddsaf._audio_files import AudioFile
 from echo_ddsaf._errors import EchoError
-from echo_ddsaf._settings import MAX_FAR_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
+from echo_ddsaf._settings import MAX_FAR_CHANNELS, MAX_LOOKAHEAD_MS, MAX_RATE_HZ, MIN_RATE_HZ
 from echo_ddsaf.live._devices import (
     Device,
     Follower,
@@ -28,8 +29,9 @@ from echo_ddsaf.live._playback import Playback
 from echo_ddsaf.live._run._monitor import Monitor
 from echo_ddsaf.live._run._options import Options
 from echo_ddsaf.live._run._recorder import Recorder, plan_tracks
-from echo_ddsaf.live._samples import Samples, fill_device, remix
+from echo_ddsaf.live._samples import Channels, Samples, fill_device, remix
 from echo_ddsaf.live._stream import (
+    MONITOR_LOOKAHEAD_MS,
     ElasticQueue,
     Hardware,
     PortAudioHardware,
@@ -38,15 +40,20 @@ from echo_ddsaf.live._stream import (
     ServerHardware,
     Stream,
 )
-from echo_ddsaf.live._virtual import VirtualDevices
+from echo_ddsaf.live._virtual import SPEAKER, FarFrom, VirtualDevices
 
 _READ_AHEAD_S = 10.0  # of the file being played; outlasts a disk that has to spin up
 _RING_OUT_S = 0.5  # recorded after the file's last echo is due
+_REST_POLL_S = 0.4  # also how long a stop may wait
 _GONE = {
     "no_server": "the sound server is away; the virtual devices return when it does",
     "no_microphone": "the microphone is not there; connect it",
     "no_loudspeaker": "the loudspeaker is not there; connect it",
 }
+_BYPASSED = (
+    "{!r} plays straight to the real loudspeaker, so its echo stays;"
+    f" send it to {SPEAKER}, or use --far-monitor"
+)
 
 
 class Run:
@@ -57,6 +64,7 @@ class Run:
         self._file = AudioFile(options.play) if options.play else None
         inputs = [options.play] if options.play else []
         self._tracks = plan_tracks(options.output, options.dump, inputs, options.force)
+        self._inputs = options.channels.needed if options.channels else 0
         self._loopbacks: dict[str, Port] = {}
         self._streams: list[Stream] = []
         self._chores: list[Callable[[], None]] = []
@@ -76,6 +84,10 @@ class Run:
         return self._duplex.frames / self.rate
 
     @property
+    def is_resting(self) -> bool:
+        return self._streams[0].is_resting
+
+    @property
     def stats(self) -> LiveStats:
         return self._duplex.stats(self._streams, self._recorder.queue.dropped_frames)
 
@@ -83,15 +95,21 @@ class Run:
     def problems(self) -> dict[str, str]:
         """As `Monitor.problems`. A missing device explains those, and takes their place."""
         route = self.route
-        gone = {"no_microphone": not route.mic, "no_loudspeaker": not route.speaker}
-        if all(gone.values()) and not route.has_server:
+        no_speaker = not route.speaker and not self._options.has_far_channel
+        gone = {"no_microphone": not route.mic, "no_loudspeaker": no_speaker}
+        if not route.mic and not route.has_server:
             gone = {"no_server": True}
-        return {name: _GONE[name] for name in gone if gone[name]} or self.monitor.problems
+        if any(gone.values()) or self.is_resting:
+            return {name: _GONE[name] for name in gone if gone[name]}
+        strays = {"bypassed": _BYPASSED.format(route.strays[0])} if route.strays else {}
+        return self.monitor.problems | strays
 
     def __enter__(self) -> Self:
         options = self._options
         with ExitStack() as stack:
             self._hardware = self._prepare_virtual(stack) if options.virtual else self._prepare()
+            if mic := self.route.mic:
+                self._require_channels(mic)
             streams = stack.enter_context(ExitStack())
             self._open_streams(streams)
             # Files are replaced only once the devices have opened, and closed after them.
@@ -111,7 +129,7 @@ class Run:
 
     def step(self) -> bool:
         """Wait a moment, keep the run going and raise its faults. False once it has ended."""
-        time.sleep(POLL_S)
+        time.sleep(_REST_POLL_S if self.is_resting else POLL_S)
         self.monitor.update(self.stats)
         for chore in self._chores:
             chore()
@@ -123,15 +141,24 @@ class Run:
     def _prepare_virtual(self, stack: ExitStack) -> Hardware:
         options = self._options
         real = options.input_device, options.output_device
-        virtual = VirtualDevices(*real, make_default=options.make_default, wait=options.wait)
+        far_from: FarFrom = "microphone" if options.has_far_channel else "speaker"
+        far_from = "monitor" if options.far_monitor else far_from
+        virtual = VirtualDevices(
+            *real, make_default=options.make_default, wait=options.wait, far_from=far_from
+        )
         stack.enter_context(virtual)
         rate = options.rate or DEFAULT_RATE_HZ
         self._load_canceller(rate, MAX_FAR_CHANNELS)  # first, so the devices work once they appear
-        relay = Relay(ElasticQueue(rate, MAX_FAR_CHANNELS), [])
+        far = ElasticQueue(rate, MAX_FAR_CHANNELS) if far_from == "speaker" else None
+        may_rest = not self._tracks and options.duration_s is None  # then nothing else records
+        relay = Relay(far, [], may_rest, options.far_monitor)
         mic, speaker = virtual.controls["input"], virtual.controls["output"]
-        self._duplex.source = lambda frames: _playable(speaker.gain * relay.far.take(frames))
+        if far:
+            self._duplex.source = lambda frames: _playable(speaker.gain * far.take(frames))
+        else:
+            self._connect_file()  # there is none, so this is silence
         self._duplex.listeners.append(lambda block: relay.clean.append(mic.gain * block.clean))
-        return ServerHardware(virtual.create(rate), rate, MAX_FAR_CHANNELS, relay)
+        return ServerHardware(virtual.create(rate), rate, MAX_FAR_CHANNELS, relay, self._inputs)
 
     def _prepare(self) -> Hardware:
         options, file = self._options, self._file
@@ -156,23 +183,47 @@ class Run:
         has_loopback = (options.far_device, options.clean_device) != (None, None)
         if not has_loopback and (found := server_chooser(*real, real_only=options.real_only)):
             chooser, route = found
-            return ServerHardware(Follower(chooser.route, route), rate, channels)
-        devices = dict(zip(("mic", "speaker"), find_pair(*real), strict=True))
+            return ServerHardware(
+                Follower(chooser.route, route), rate, channels, None, self._inputs
+            )
+        if options.has_far_channel and options.play is None and options.far_device is None:
+            devices = {"mic": find_device(options.input_device, "input")}  # another program plays
+        else:
+            devices = dict(zip(("mic", "speaker"), find_pair(*real), strict=True))
+        self._require_channels(devices["mic"])
         if options.far_device is not None:
             devices["far"] = find_device(options.far_device, "input")
         if options.clean_device is not None:
             devices["clean"] = find_device(options.clean_device, "output")
         _refuse_loops(devices)
         wanted = [Port(it, channels if r in ("far", "speaker") else 1) for r, it in devices.items()]
-        rate, (mic, speaker, *loopbacks) = negotiate(rate, wanted)
-        self._loopbacks = dict(zip(list(devices)[2:], loopbacks, strict=True))
+        if self._inputs:
+            wanted[0] = Port(devices["mic"], self._inputs, least_channels=self._inputs)
+        rate, ports = negotiate(rate, wanted)
+        self._loopbacks = dict(zip(devices, ports, strict=True))
+        mic, speaker = self._loopbacks.pop("mic"), self._loopbacks.pop("speaker", None)
         return PortAudioHardware(mic, speaker, rate)
 
-    def _load_canceller(self, rate: int, far_channels: int) -> None:
-        self._duplex = Duplex(rate, far_channels, self._options.settings)
-        if self._options.duration_s is not None:
-            self._duplex.end_frame = max(1, round(self._options.duration_s * rate))
-        self.monitor = Monitor(rate, self._options.settings.lookahead_ms)
+    def _require_channels(self, mic: Device) -> None:
+        if self._options.channels:
+            self._options.channels.require(mic.channels, f'"{mic.name}"')
+
+    def _load_canceller(self, rate: int, played_channels: int) -> None:
+        options = self._options
+        settings, channels = options.settings, options.channels
+        no_playback = (
+            "if something does play, check --far-channel" if channels and channels.far else None
+        )
+        if options.far_monitor:
+            mic = channels or Channels([0], [])
+            channels = mic._replace(far=[mic.needed + n for n in range(MAX_FAR_CHANNELS)])
+            lookahead_ms = min(MAX_LOOKAHEAD_MS, settings.lookahead_ms + MONITOR_LOOKAHEAD_MS)
+            settings = replace(settings, lookahead_ms=lookahead_ms)
+            no_playback = "if something does play, check --output-device"
+        self._duplex = Duplex(rate, played_channels, settings, channels)
+        if options.duration_s is not None:
+            self._duplex.end_frame = max(1, round(options.duration_s * rate))
+        self.monitor = Monitor(rate, options.settings.lookahead_ms, no_playback)
         self._duplex.listeners.append(self.monitor.queue.put)
 
     def _open_streams(self, stack: ExitStack) -> None:
@@ -185,7 +236,7 @@ class Run:
             self._streams.append(stack.enter_context(closing(stream)))
 
     def _connect_far(self) -> Callable[[Samples], None]:
-        channels = self._duplex.far_channels
+        channels = self._duplex.played_channels
         queue = ElasticQueue(self.rate, channels)
         self._duplex.source = queue.take
         return lambda far: queue.put(_playable(remix(far[:, :2], channels)))
@@ -196,7 +247,7 @@ class Run:
         return lambda out: fill_device(out, queue.take(len(out)))
 
     def _connect_file(self) -> None:
-        playback = Playback(self.rate, self._duplex.far_channels)
+        playback = Playback(self.rate, self._duplex.played_channels)
         self._duplex.source = playback.take
         if self._file:
             feeder = self._feed(self._file, playback)
@@ -206,7 +257,7 @@ class Run:
     def _feed(self, file: AudioFile, playback: Playback) -> Iterator[None]:
         """Keep `playback` supplied, yielding whenever there is nothing to do."""
         for block in file.blocks():
-            playback.add(remix(block, self._duplex.far_channels), file.rate)
+            playback.add(remix(block, self._duplex.played_channels), file.rate)
             while playback.queued_s > _READ_AHEAD_S:
                 yield
         while playback.queued_s > 0:

@@ -36,6 +36,7 @@ class Stream(ABC):
     ) -> None:
         self.xruns = 0
         self.load = 0.0
+        self.is_resting = False
         self.priority = Priority(realtime)
         self._names = " and ".join(dict.fromkeys(f'"{it.name}"' for it in devices if it))
         self._rate, self._process = rate, process

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from echo_ddsaf.live._devices import Device
 from echo_ddsaf.live._stream._base import Frames
 
 _LIBRARY = "libpulse.so.0"
@@ -26,6 +27,10 @@ _MAX_DISPATCHES = 2_000  # in one wait; the messages of a few seconds
 
 class _SampleSpec(ctypes.Structure):
     _fields_ = ("format", c_int), ("rate", c_uint32), ("channels", c_uint8)
+
+
+class _ChannelMap(ctypes.Structure):
+    _fields_ = ("channels", c_uint8), ("map", c_int * 32)
 
 
 class _BufferAttr(ctypes.Structure):
@@ -48,6 +53,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "context_get_state": (c_int, _P),
     "context_disconnect": (None, _P),
     "context_unref": (None, _P),
+    "channel_map_parse": (_P, _P, c_char_p),
     "proplist_from_string": (_P, c_char_p),
     "proplist_free": (None, _P),
     "stream_new_with_proplist": (_P, _P, c_char_p, _P, _P, _P),
@@ -115,19 +121,27 @@ class Connection:
 
 
 class Link:
-    """A float32 stream that stays on one device, and ends when that goes."""
+    """A float32 stream that stays on one device, and ends when that goes.
+
+    With `channels` None it has the device's own, which the server then has no reason to mix.
+    """
 
     def __init__(
-        self, connection: Connection, role: str, device: str, rate: int, channels: int
+        self, connection: Connection, role: str, device: Device, rate: int, channels: int | None
     ) -> None:
         self._pa = pa = _library()
-        self._device = device.encode()
+        self._device = device.name.encode()
+        own_map = _ChannelMap()
+        positions = None
+        if channels is None:
+            channels = device.channels
+            positions = pa.pa_channel_map_parse(byref(own_map), device.channel_map.encode())
         self.channels, self._frame_bytes = channels, channels * _SAMPLE_BYTES
         # With an id of its own, no volume or device that the server remembers for another applies.
         properties = pa.pa_proplist_from_string(f"application.id=echo-ddsaf.{role}".encode())
         spec = byref(_SampleSpec(_FLOAT32, rate, channels))
         self._stream = pa.pa_stream_new_with_proplist(
-            connection.context, role.encode(), spec, None, properties
+            connection.context, role.encode(), spec, positions, properties
         )
         pa.pa_proplist_free(properties)
         self._refused = not self._stream

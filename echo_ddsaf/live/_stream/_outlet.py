@@ -36,10 +36,13 @@ class Outlet:
     Two clocks drift apart, and the buffer grows, so the queue needs correcting now and then. A
     `smooth` outlet repeats or leaves out single frames. On the loudspeaker each of those would move
     the echo, so there the whole correction is made at once, in a pause if it can wait for one.
+    The first correction does not wait, unless the outlet is `patient`: it would cut the sound that
+    the device was opened for.
     """
 
-    def __init__(self, queue: Queue, rate: int, *, smooth: bool) -> None:
+    def __init__(self, queue: Queue, rate: int, *, smooth: bool, patient: bool = False) -> None:
         self._queue, self._rate, self._smooth = queue, rate, smooth
+        self._patient = patient
         self._lengths: list[int] = []
         self._window_s = self._measured_at = 0.0
         self._silent_frames = self._waited_frames = 0
@@ -76,7 +79,8 @@ class Outlet:
         self._restart_window()
         too_short = excess < -_URGENT_SHORTAGE * buffer_frames
         is_off = abs(excess) > _TOLERANCE * buffer_frames
-        self._urgent = too_short or excess > _URGENT_EXCESS_S * self._rate or not self._is_settled
+        is_first = not self._is_settled and not self._patient
+        self._urgent = too_short or excess > _URGENT_EXCESS_S * self._rate or is_first
         self._is_settled |= not too_short
         if is_off or (self._smooth and excess * self._excess_frames > 0):
             self._excess_frames = excess

@@ -47,9 +47,10 @@ class PortAudioStream(Stream):
         self._failed_starts = 0
         self._has_input = ports[0].device.direction == "input"
         self._has_output = ports[-1].device.direction == "output"
+        is_duplex = self._has_input and self._has_output
         # After a late callback ALSA restarts only the output, and a sound server keeps the input's
         # backlog. Each xrun would add its length to the echo's delay and the reader's, for good.
-        self._restarts_on_xrun = len(ports) == 2 and ports[0].device.detail == "ALSA"
+        self._restarts_on_xrun = is_duplex and ports[0].device.detail == "ALSA"
         self._primed = self._restarting = self._ended = self._was_late = False
         self._called_at = 0.0  # until the first callback after a start
         self._paused_while_priming = False
@@ -60,28 +61,30 @@ class PortAudioStream(Stream):
         self._keeper = threading.Thread(target=self._keep, name="echo-ddsaf stream", daemon=True)
         self._library = library = portaudio()
         share_com()
-        kind = library.OutputStream if self._has_output else library.InputStream
-        # Older releases of sounddevice take a pair of these only for a duplex stream.
-        channels = [port.channels for port in ports]
+        kind = library.Stream
+        channels: Any = [port.channels for port in ports]
         settings = [host_settings(library, port.device) for port in ports]
+        if not is_duplex:  # older releases of sounddevice then take no list
+            kind = library.OutputStream if self._has_output else library.InputStream
+            (channels,), (settings,) = channels, settings
         try:
-            self._stream = (library.Stream if len(ports) == 2 else kind)(
+            self._stream = kind(
                 device=(ports[0].device.number, ports[-1].device.number),
-                channels=channels if len(ports) == 2 else channels[0],
+                channels=channels,
                 samplerate=rate,
                 # Asked for one size, PortAudio 19.6 on ALSA slips a few samples between output and
                 # input now and then, without a flag. The canceller would have to learn again.
                 blocksize=0,
                 dtype="float32",
                 latency=buffer_ms / 1000,
-                extra_settings=settings if len(ports) == 2 else settings[0],
+                extra_settings=settings,
                 dither_off=True,  # the reference must be what is played
                 callback=self._callback,
                 finished_callback=self._finished,
             )
         except library.PortAudioError as error:
             raise self._refusal(error) from None
-        opened_s = self._stream.latency[1] if len(ports) == 2 else self._stream.latency
+        opened_s = self._stream.latency[1] if is_duplex else self._stream.latency
         latency_s = max(buffer_ms / 1000, opened_s)
         self._longest_pause_s = _PAUSE_LATENCIES * latency_s + _PAUSE_MARGIN_S
         self._keeper.start()

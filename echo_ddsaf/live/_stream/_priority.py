@@ -6,6 +6,7 @@ it was.
 
 import _thread
 import gc
+import math
 import os
 import subprocess
 import sys
@@ -26,6 +27,8 @@ _REST_S = 0.0001
 _OVERLOAD_SHARE = 0.9
 _OVERLOAD_RESTS = 30  # about a second
 _FULL_COLLECTION = 2  # the collector's oldest generation
+# After a suspend rtkit takes back all that it has given, and refuses for five minutes.
+_ASK_AGAIN_S = 30.0
 
 
 class Priority:
@@ -35,6 +38,8 @@ class Priority:
         self.granted = False
         self._wanted = wanted and sys.platform == "linux"
         self._thread_id: int | None = None
+        self._favoured: list[int] = []
+        self._ask_again_at = math.inf
         self._overloads = 0
         self._cpu_at_rest_s = self._rested_at = 0.0
 
@@ -45,14 +50,19 @@ class Priority:
             self._thread_id, self._cpu_at_rest_s = thread_id, time.thread_time()
             if self._before_collection not in gc.callbacks:
                 gc.callbacks.append(self._before_collection)
-            self.granted = _set_scheduler(_PRIORITY)
-            if not self.granted:
-                _thread.start_new_thread(self._ask_rtkit, (thread_id,))  # unlike Thread, no wait
-        elif self.granted and (cpu_s := time.thread_time() - self._cpu_at_rest_s) > _REST_EVERY_S:
+            self._ask(thread_id)
+        elif not self.granted:
+            if time.monotonic() >= self._ask_again_at:
+                self._ask_again_at = time.monotonic() + _ASK_AGAIN_S
+                self._ask(thread_id)
+                self._favour()
+        elif (cpu_s := time.thread_time() - self._cpu_at_rest_s) > _REST_EVERY_S:
             overloaded = cpu_s > _OVERLOAD_SHARE * (time.monotonic() - self._rested_at)
             self._overloads = self._overloads + 1 if overloaded else 0
             if self._overloads >= _OVERLOAD_RESTS:
                 self._wanted = self.granted = not _set_scheduler(0)
+            elif not _is_real_time():
+                self.granted, self._ask_again_at = False, 0.0
             time.sleep(_REST_S)
             self._cpu_at_rest_s, self._rested_at = time.thread_time(), time.monotonic()
 
@@ -62,15 +72,24 @@ class Priority:
         If other programs keep one from a core while it holds the GIL, the audio thread waits too.
         """
         others = {thread.native_id for thread in threading.enumerate()} - {self._thread_id}
-        for thread_id in filter(None, others):
-            if self._wanted and not _set_niceness(thread_id):
-                request = "MakeThreadHighPriorityWithPID", "tti", os.getpid(), thread_id, _NICE
-                _thread.start_new_thread(_call_rtkit, ("call", *request))
+        self._favoured = list(filter(None, others))
+        self._favour()
 
     def close(self) -> None:
         self._wanted = False
         with suppress(ValueError):
             gc.callbacks.remove(self._before_collection)
+
+    def _ask(self, thread_id: int) -> None:
+        self.granted = _set_scheduler(_PRIORITY)
+        if not self.granted:
+            _thread.start_new_thread(self._ask_rtkit, (thread_id,))  # unlike Thread, no wait
+
+    def _favour(self) -> None:
+        for thread_id in self._favoured:
+            if self._wanted and not _set_niceness(thread_id):
+                request = "MakeThreadHighPriorityWithPID", "tti", os.getpid(), thread_id, _NICE
+                _thread.start_new_thread(_call_rtkit, ("call", *request))
 
     def _before_collection(self, phase: str, details: dict[str, int]) -> None:
         """Any thread can be the one that collects, and in a large program that takes too long."""
@@ -103,6 +122,10 @@ def _set_niceness(thread_id: int) -> bool:
     except OSError:
         return False
     return True
+
+
+def _is_real_time() -> bool:
+    return os.sched_getscheduler(0) & ~os.SCHED_RESET_ON_FORK == os.SCHED_RR
 
 
 def _set_scheduler(priority: int) -> bool:

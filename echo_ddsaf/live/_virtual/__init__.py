@@ -1,6 +1,6 @@
 """Virtual devices on PulseAudio and PipeWire, and their service. Knows nothing of the canceller."""
 
-from echo_ddsaf.live._virtual._devices import MIC, SPEAKER, VirtualDevices
+from echo_ddsaf.live._virtual._devices import MIC, SPEAKER, FarFrom, VirtualDevices
 from echo_ddsaf.live._virtual._service import (
     UNIT,
     install_service,
@@ -13,6 +13,7 @@ __all__ = [
     "MIC",
     "SPEAKER",
     "UNIT",
+    "FarFrom",
     "VirtualDevices",
     "install_service",
     "lasting_name",

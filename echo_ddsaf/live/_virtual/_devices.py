@@ -8,11 +8,12 @@ import os
 import re
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.live._devices import (
@@ -26,7 +27,6 @@ from echo_ddsaf.live._devices import (
     Route,
     Server,
     ask_server,
-    settle,
 )
 from echo_ddsaf.live._virtual._controls import Controls, quieter
 from echo_ddsaf.live._virtual._defaults import (
@@ -35,6 +35,8 @@ from echo_ddsaf.live._virtual._defaults import (
     save_defaults,
     saved_defaults,
 )
+
+FarFrom = Literal["speaker", "monitor", "microphone"]  # only the first has a virtual loudspeaker
 
 SPEAKER = f"{OWN_PREFIX}speaker"
 MIC = f"{OWN_PREFIX}mic"
@@ -48,14 +50,24 @@ class VirtualDevices:
     """A context manager. Entering clears what a killed run left and chooses the real devices.
 
     `create` then makes the virtual ones, and leaving removes them. With `wait`, neither the server
-    nor the real devices need be there yet.
+    nor the real devices need be there yet. `far_from` is where the reference comes from.
     """
 
     def __init__(
-        self, mic: str | None, speaker: str | None, *, make_default: bool, wait: bool
+        self,
+        mic: str | None,
+        speaker: str | None,
+        *,
+        make_default: bool,
+        wait: bool,
+        far_from: FarFrom = "speaker",
     ) -> None:
         self._chooser = Chooser(mic, speaker, real_only=True)
         self._make_default, self._wait = make_default, wait
+        self._far_from = far_from
+        self._offered = {
+            way: it for way, it in _OFFERED.items() if it == MIC or far_from == "speaker"
+        }
         self.controls = {direction: Controls() for direction in DIRECTIONS}
         self._is_cleared = False
         self._claimed: set[Direction] = set()
@@ -80,7 +92,7 @@ class VirtualDevices:
         route = Route()
         with self._patience():
             route = ask_server(self._create, _LONG_ANSWER_S)
-        return Follower(self._maintain, route)
+        return Follower(self._maintain, route, clients=True)
 
     def _patience(self) -> suppress:
         return suppress(*([NoServerError] if self._wait else []))
@@ -101,38 +113,52 @@ class VirtualDevices:
             self._chooser.defaults = saved
             forget_defaults()
         _unload(server)
-        settle(lambda: not any(_is_own(device) for device in _all_devices(server).values()))
+        server.settle(lambda: not any(_is_own(device) for device in _all_devices(server).values()))
         self._is_cleared = True
 
     def _create(self, server: Server) -> Route:
-        if not settle(lambda: self._maintain(server).clean and MIC in _all_devices(server)):
+        if not server.settle(lambda: self._maintain(server).clean and MIC in _all_devices(server)):
             raise EchoError(f"the sound server did not create {MIC}; restart the server")
         return self._maintain(server)
 
     def _maintain(self, server: Server) -> Route:
         if not self._is_cleared:
             self._clear(server)
-        if SPEAKER not in _own_modules(server).values():  # the server has restarted
+        loaded = set(_own_modules(server).values())
+        if _CLEAN not in loaded:  # the server has restarted
             self._chooser.unchosen |= self._claimed
         seen = {name for name, device in _all_devices(server).items() if device.default}
         route = self._chooser.route(server)  # first, since new devices can change the defaults
-        self._load_missing(server)
+        self._load_missing(server, loaded)
         devices = _all_devices(server)
         for direction, real in zip(DIRECTIONS, route[:2], strict=True):
             pair = real and devices.get(real.name), devices.get(_OFFERED[direction])
             self.controls[direction].keep(server, *pair)
         if self._make_default:
             self._claim_defaults(server, devices, seen)
-        return route._replace(far=devices.get(f"{SPEAKER}.monitor"), clean=devices.get(_CLEAN))
+        return self._completed(route, server, devices)
 
-    def _load_missing(self, server: Server) -> None:
-        loaded = _own_modules(server).values()
+    def _completed(self, route: Route, server: Server, devices: dict[str, Device]) -> Route:
+        real = route.speaker
+        monitored = {"speaker": SPEAKER, "monitor": real and real.name}.get(self._far_from)
+        players = server.clients("output") if self._far_from == "speaker" else []
+        recorded = {client.device for client in server.clients("input")}
+        return route._replace(
+            far=devices.get(f"{monitored}.monitor") if monitored else None,
+            clean=devices.get(_CLEAN),
+            is_recorded=MIC in devices and devices[MIC].number in recorded,
+            strays=tuple(
+                it.program for it in players if real and it.device == real.number and not it.role
+            ),
+        )
+
+    def _load_missing(self, server: Server, loaded: set[str]) -> None:
         # Without norewinds an idle null sink renders 2 s ahead, and a new stream waits that long.
         null = f"rate={self._rate} format=float32le" + (
             "" if server.is_pipewire else " norewinds=1"
         )
         # The speaker comes first: with no real sink left, a server falls back on the earliest.
-        if SPEAKER not in loaded:
+        if SPEAKER not in loaded and self._far_from == "speaker":
             _load(server, "null-sink", SPEAKER, "Echo-cancelled speaker", f"{null} channels=2")
             self._note_new("output")
         if _CLEAN not in loaded:
@@ -154,7 +180,7 @@ class VirtualDevices:
         if self._saved != self._chooser.defaults:
             self._saved = dict(self._chooser.defaults)
             save_defaults(self._saved)
-        for direction, name in _OFFERED.items():
+        for direction, name in self._offered.items():
             if name in devices and devices[name].default:
                 self._chooser.unchosen.discard(direction)
             defaults = {d.name for d in devices.values() if d.default and d.direction == direction}
@@ -192,7 +218,10 @@ def _own_modules(server: Server) -> dict[int, str]:
 def _load(server: Server, module: str, name: str, description: str, options: str) -> None:
     """No text from outside gets here, so nothing needs escaping."""
     kind = module.partition("-")[2]
-    properties = f"{kind}_properties='device.description=\"{description}\"'"
+    # WirePlumber would restore an earlier run's mute and volume a moment later, as if the user had.
+    # Releases that overlook the first property go by the second, which they have never seen.
+    fresh = f"state.restore-props=false application.id={name}.{time.time_ns()}"
+    properties = f"{kind}_properties='device.description=\"{description}\" {fresh}'"
     server.load(f"module-{module}", f"{kind}_name={name} {properties} {options}")
 
 
@@ -214,7 +243,7 @@ def _restore(server: Server, defaults: Defaults, *, always: bool) -> None:
             server.set_level(present[0], quieter(present[0].level, ours.level))
         if present and (always or ours):
             server.set_default(direction, present[0].name)
-            settle(partial(_has_real_default, server, direction))
+            server.settle(partial(_has_real_default, server, direction))
 
 
 def _has_real_default(server: Server, direction: Direction) -> bool:

@@ -34,6 +34,9 @@ def system(monkeypatch):
         return f"x {system.rtkit_us}\n" if "get-property" in command else ""
 
     monkeypatch.setattr(os, "sched_setscheduler", set_scheduler)
+    monkeypatch.setattr(
+        os, "sched_getscheduler", lambda _: os.SCHED_RR if system.priorities[-1] else os.SCHED_OTHER
+    )
     monkeypatch.setattr(_priority.subprocess, "check_output", busctl)
     monkeypatch.setattr(_priority._thread, "start_new_thread", lambda call, given: call(*given))
     monkeypatch.setattr(resource, "setrlimit", lambda _, limits: system.limits.append(limits))
@@ -72,6 +75,20 @@ def test_a_full_collection_runs_at_ordinary_priority(system):
     gc.collect()
     system.priority.attend()
     assert system.priorities == [4, 0, 4]
+
+
+def test_priority_that_a_suspend_took_is_asked_for_until_it_returns(system, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: now, thread_time=lambda: now / 10, sleep=time.sleep)
+    monkeypatch.setattr(_priority, "time", clock)
+    granted = {}
+    for now in range(400):
+        system.allows = not 10 <= now < 310  # as long as rtkit refuses
+        if now == 10:
+            system.priorities.append(0)
+        system.priority.attend()
+        granted[now] = system.priority.granted
+    assert [granted[at] for at in (9, 11, 309, 341)] == [True, False, False, True]
+    assert len(system.requests) == 10
 
 
 @pytest.mark.parametrize(("share", "keeps_it"), [(0.5, True), (1, False)])

@@ -79,7 +79,7 @@ def test_a_late_block_moves_neither_the_echo_nor_the_microphone(server):
 
 def test_a_pause_that_outlasts_the_servers_queues_does_not_end_the_session(server, monkeypatch):
     """As in a debugger. The limits are shortened, and the pause with them."""
-    monkeypatch.setattr("echo_ddsaf.live._stream._server._CAPACITY_S", 0.8)
+    monkeypatch.setattr("echo_ddsaf.live._stream._slot._CAPACITY_S", 0.8)
     monkeypatch.setattr("echo_ddsaf.live._stream._server.STALL_S", 1.2)
     with noisy_session(buffer_ms=BUFFER_MS) as session:
         session.read(RATE // 4)

@@ -1,4 +1,4 @@
-"""Live audio on a private PulseAudio and a private PipeWire, at 48 kHz. It takes 15 minutes.
+"""Live audio on a private PulseAudio and a private PipeWire, at 48 kHz. It takes 20 minutes.
 
 In `idle` and `busy`, four calls run side by side, each on a server of its own: `live --virtual` and
 a `LiveSession`, on each kind of server. Synthetic speech plays without pause. `busy` adds 8
@@ -21,6 +21,13 @@ module-echo-cancel (WebRTC, with its defaults but no gain control) and through `
   CPU           of the server and the canceller together
   latency       as above; with no canceller it is the probe's own error
 
+`rest` runs `live --virtual` in that room, with a virtual speaker and with --far-monitor.
+
+  CPU           of our process while nobody records: 20 s of silence, then 5 s of speech
+  echo removed  over the last 3 of a program's first 8 s of recording
+  wakes in      from the launch of a recorder to its first sound, 8 times while speech plays
+  first second  the echo removed in the second after that sound
+
 Run it from the root of the checkout, on Linux: python -m tools.benchmarks.live
 """
 
@@ -39,6 +46,7 @@ from tools.benchmarks.command import Records, add_choice_list, print_records, ru
 from tools.benchmarks.live.comparison import SYSTEMS, compare
 from tools.benchmarks.live.endurance import WAYS, Call, endure
 from tools.benchmarks.live.probes import longest_pause_ms
+from tools.benchmarks.live.rest import MODES, rest
 
 BUSY_PROCESSES = 8
 READY_S = 120
@@ -75,6 +83,8 @@ def measure(arguments: argparse.Namespace) -> dict[str, Records]:
         jobs = list(product(arguments.servers, SYSTEMS))
         with ProcessPoolExecutor(len(SYSTEMS)) as pool:
             show("Beside the server's module", list(pool.map(compare, *zip(*jobs, strict=True))))
+    if "rest" in arguments.parts:
+        show("At rest", [rest(*job) for job in product(arguments.servers, arguments.modes)])
     if "idle" in arguments.parts:
         seconds = arguments.seconds
         show(f"Idle, {seconds:g} s", calls(arguments, seconds, busy=0, realtime=True))
@@ -89,9 +99,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    add_choice_list(parser, "--parts", ["module", "idle", "busy"])
+    add_choice_list(parser, "--parts", ["module", "rest", "idle", "busy"])
     add_choice_list(parser, "--servers", PROGRAMS)
     add_choice_list(parser, "--ways", WAYS)
+    add_choice_list(parser, "--modes", MODES)
     parser.add_argument("--seconds", type=float, default=600, help="of the idle calls (600)")
     parser.add_argument("--busy-seconds", type=float, default=60, help="of the busy ones (60)")
     parser.add_argument("--busy", action="store_true", help="add a busy thread to each session")

@@ -36,7 +36,7 @@ SYSTEMS = "none", "module-echo-cancel", "echo-ddsaf"
 
 def compare(kind: str, system: str) -> dict[str, Any]:
     with sound_server(kind) as server:
-        _build_room(server)
+        build_room(server)
         sink, source, ours = _start(server, system)
         working = [process.pid for process in server.processes]
         voice = 0.5 * near_speech(DOUBLE_TALK_S)
@@ -75,7 +75,7 @@ def _around(voice: np.ndarray, recording: np.ndarray) -> tuple[np.ndarray, np.nd
     return recording[:onset][span(-FAR_ONLY_S)], recording[onset : onset + len(voice)]
 
 
-def _build_room(server: SoundServer) -> None:
+def build_room(server: SoundServer) -> None:
     path = server.folder / "room.wav"
     response = sparse_room(ROOM_RATE_HZ, seed=0)
     soundfile.write(path, ROOM_PEAK * response / np.abs(response).max(), ROOM_RATE_HZ, "FLOAT")
