@@ -14,6 +14,7 @@ from echo_ddsaf.cli.devices import devices
 from echo_ddsaf.cli.live import check, live, service
 from echo_ddsaf.cli.paper import paper
 from echo_ddsaf.cli.simulate import simulate
+from echo_ddsaf.cli.stream import stream
 
 
 class _Command(TyperCommand):
@@ -68,6 +69,7 @@ app.command()(batch)
 app.command()(simulate)
 app.command()(check)
 app.command()(live)
+app.command()(stream)
 app.add_typer(service, name="service")
 app.command()(devices)
 app.command()(paper)
