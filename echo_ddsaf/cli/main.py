@@ -21,8 +21,11 @@ _REPEAT_S = 0.05  # by then the finaliser or callback that swallowed Ctrl-C has 
 
 def main() -> None:
     with _quiet_ctrl_c():
-        from echo_ddsaf.cli._app import app
-        from echo_ddsaf.cli._common import tell
+        try:
+            from echo_ddsaf.cli._app import app
+            from echo_ddsaf.cli._common import tell
+        except ModuleNotFoundError as error:
+            sys.exit(f"error: the commands need {error.name}; install echo-ddsaf without --no-deps")
 
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A pipe on Windows has a legacy code page, which lacks most of what a name can hold.
