@@ -146,6 +146,7 @@ def test_packing_rounds_each_part_to_the_nearest_of_8_significant_bits(compiled)
 def test_no_lane_function_is_left_out():
     own = [f for f in vars(_lanes).values() if isfunction(f) and f.__module__ == _lanes.__name__]
     used = {name for f in (every_operation, layer, round_trip) for name in f.__code__.co_names}
+    used.add("__annotate__")  # which Python makes, from 3.14 on
     assert {f.__name__ for f in own} - used == {"padded", "_add_products"}
 
 
