@@ -1,31 +1,31 @@
 """What a speech recogniser hears when someone talks over the echo, and from echo alone.
 
-The echo is real: the far-end recordings. The interrupting voice is synthetic, from recordings/,
-so that its words are known exactly. As many whole sentences as fit are added from each clip's
-midpoint. openai/whisper-base transcribes greedily, so a run repeats exactly.
+The echo is real: the far-end recordings. Each talker of DATA/speech/eval, whom no network has
+heard, is added to one of them from its midpoint. openai/whisper-base transcribes greedily, so a
+run repeats exactly. The talkers come with no text, so the reference is model-labelled: it is the
+same recogniser's transcript of the voice with no echo.
 
-  word error rate   edits over known words, on the voice's span and half a second each side
+  word errors       edits over the reference's words, on the voice's span and half a second before
   words from echo   words transcribed from the whole recordings with no voice added
   far end's words   those of them that are also in the far end's own transcript; the rest are
                     misheard, or invented by the recogniser, which it does even for silence
 """
 
 import argparse
-import csv
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import cycle, islice
+from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 
-from echo_ddsaf.simulation._recordings import FOLDER, recording
 from tools.benchmarks import command
-from tools.benchmarks.data import RATE_HZ, Clip, load_clips
+from tools.benchmarks.data import RATE_HZ, load_clips, load_talkers
 from tools.benchmarks.peers import Audio
-from tools.benchmarks.quality import VoiceOverEcho, add_voice, unclipped_echoes
+from tools.benchmarks.quality import add_voice, unclipped_echoes
 from tools.benchmarks.systems import SYSTEMS
 
 MODEL = "openai/whisper-base"
+VOICE_LEVELS_DB = (0, -10)  # over the echo
 MARGIN_FRAMES = RATE_HZ // 2
 # Faster than anyone speaks. It stops the recogniser when it repeats itself.
 MAX_TOKENS_PER_S = 6
@@ -70,51 +70,35 @@ def word_errors(said: Sequence[str], heard: Sequence[str]) -> int:
     return row[-1]
 
 
-def interruptions(clips: Sequence[Clip], level_db: float) -> Iterator[tuple[VoiceOverEcho, str]]:
-    """Each unclipped recording with sentences added, and their text."""
-    with (FOLDER / "clips.tsv").open(newline="") as index:
-        rows = [row for row in csv.DictReader(index, delimiter="\t") if "near" in row["name"]]
-    sentences = [(recording(row["name"], RATE_HZ), row["text"]) for row in rows]
-    for first, clip in enumerate(unclipped_echoes(clips)):
-        voices, texts = zip(*islice(cycle(sentences), first, first + len(sentences)), strict=True)
-        count = int(np.sum(np.cumsum([len(voice) for voice in voices]) <= len(clip.mic) // 2))
-        if count:
-            yield add_voice(clip, np.concatenate(voices[:count]), level_db), " ".join(texts[:count])
-
-
 def _measure(arguments: argparse.Namespace) -> object:
     clips = load_clips(arguments.data, talk="far")[: arguments.first]
-    mixes = list(interruptions(clips, arguments.voice_db))
+    talkers = load_talkers(arguments.data)[: arguments.first]
+    pairs = list(zip(cycle(unclipped_echoes(clips)), talkers))
     recogniser = Recogniser()
-    far_words = {clip.name: Counter(recogniser.hear(clip.far)) for clip in clips}
-    result, rows = {}, []
+    references = [
+        recogniser.hear(np.pad(add_voice(*pair).voice, (MARGIN_FRAMES, 0))) for pair in pairs
+    ]
+    known = sum(map(len, references))
+    far_words = [Counter(recogniser.hear(clip.far)) for clip in clips]
+    result: dict[str, object] = {"references": [" ".join(words) for words in references]}
+    rows = []
     for name in arguments.systems:
-        system = SYSTEMS[name]
-        transcripts: dict[str, dict[str, str]] = {clip.name: {} for clip in clips}
-        known = errors = leaked = far_ends = 0
-        for mix, text in mixes:
-            clean = system(mix.clip.mic, mix.clip.far, RATE_HZ)
-            said = recogniser.words(text)
-            span = slice(mix.span.start - MARGIN_FRAMES, mix.span.stop + MARGIN_FRAMES)
-            heard = recogniser.hear(clean[span])
-            known += len(said)
-            errors += word_errors(said, heard)
-            transcripts[mix.clip.name] = {"said": " ".join(said), "heard": " ".join(heard)}
-        for clip in clips:
-            heard = recogniser.hear(system(clip.mic, clip.far, RATE_HZ))
-            leaked += len(heard)
-            far_ends += (Counter(heard) & far_words[clip.name]).total()
-            transcripts[clip.name]["from_echo"] = " ".join(heard)
-        result[name] = {
-            "known_words": known,
-            "word_errors": errors,
-            "words_from_echo": leaked,
-            "far_end_words": far_ends,
-            "clips": transcripts,
-        }
-        rate = f"{errors / known:.1%} ({errors} of {known})" if known else ""
-        rows.append([name, rate, str(leaked), str(far_ends)])
-    command.print_table(["system", "word error rate", "words from echo", "far end's words"], rows)
+        system, row, transcripts = SYSTEMS[name], [name], {}
+        for level_db in VOICE_LEVELS_DB:
+            heard = []
+            for mix in (add_voice(*pair, level_db) for pair in pairs):
+                clean = system(mix.clip.mic, mix.clip.far, RATE_HZ)
+                heard.append(recogniser.hear(clean[mix.span.start - MARGIN_FRAMES : mix.span.stop]))
+            errors = sum(map(word_errors, references, heard))
+            row.append(f"{errors / known:.1%} ({errors} of {known})" if known else "")
+            transcripts[f"voice at {level_db} dB"] = [" ".join(words) for words in heard]
+        leaks = [recogniser.hear(system(clip.mic, clip.far, RATE_HZ)) for clip in clips]
+        shared = (Counter(leak) & far for leak, far in zip(leaks, far_words, strict=True))
+        rows.append([*row, str(sum(map(len, leaks))), str(sum(x.total() for x in shared))])
+        transcripts["echo alone"] = [" ".join(words) for words in leaks]
+        result[name] = {"figures": rows[-1][1:], "transcripts": transcripts}
+    levels = [f"word errors at {level_db} dB" for level_db in VOICE_LEVELS_DB]
+    command.print_table(["system", *levels, "words from echo", "far end's words"], rows)
     return result
 
 
@@ -122,9 +106,6 @@ def main() -> None:
     parser = command.new_parser(__doc__)
     command.add_choice_list(
         parser, "--systems", SYSTEMS, ["untouched", "speex", "speex-pre", "aec3", "default"]
-    )
-    parser.add_argument(
-        "--voice-db", type=float, default=0, help="the voice's level over the echo (default: 0)"
     )
     parser.add_argument("--first", type=command.positive, metavar="N", help="use only N clips")
     command.run(parser, _measure)
