@@ -1,7 +1,7 @@
 """What happens to the near end.
 
 flag    false starts on real echo, and how surely and how soon a voice over it is heard
-noise   speech in real noise with a silent far end, beside two noise suppressors
+noise   speech in real noise with a silent far end, beside three noise suppressors
 voices  other languages, children, singing and laughter over real echo
 """
 

@@ -12,6 +12,7 @@ import numpy as np
 from tools.benchmarks import scores
 from tools.benchmarks.command import Records
 from tools.benchmarks.data import RATE_HZ, files_in, high_passed, load_talkers, read_mono
+from tools.benchmarks.near_end.gtcrn import Gtcrn
 from tools.benchmarks.peers import Audio, WebRtcNoise, rnnoise
 from tools.benchmarks.systems import SYSTEMS, System, streamed
 
@@ -21,9 +22,13 @@ VOICE_S = 8
 LEAD_FRAMES = 2 * RATE_HZ
 
 
-def load_voices(data: Path) -> list[Audio]:
-    voices = [high_passed(talker)[: VOICE_S * RATE_HZ] for talker in load_talkers(data)]
+def to_voices(talkers: Sequence[Audio]) -> list[Audio]:
+    voices = [high_passed(talker)[: VOICE_S * RATE_HZ] for talker in talkers]
     return [voice * (VOICE_RMS / voice.std()) for voice in voices]
+
+
+def load_noises(data: Path) -> list[Audio]:
+    return [read_mono(path) for path in files_in(data / "extra" / "noise" / "eval", "*")]
 
 
 def mixtures(voices: Sequence[Audio], noises: Sequence[Audio]) -> Iterator[tuple[Audio, Audio]]:
@@ -52,11 +57,12 @@ def judge(system: System, voices: Sequence[Audio], noises: Sequence[Audio]) -> d
 def measure(data: Path, with_peers: bool) -> Records:
     systems = {"denoise": SYSTEMS["denoise"]}
     if with_peers:
+        gtcrn = Gtcrn(data)
         systems |= {
             "untouched": SYSTEMS["untouched"],
             "webrtc": streamed(lambda rate, _: WebRtcNoise(rate)),
             "rnnoise": lambda mic, _, rate: rnnoise(mic, rate),
+            "gtcrn": lambda mic, _, rate: gtcrn(mic),
         }
-    voices = load_voices(data)
-    noises = [read_mono(path) for path in files_in(data / "extra" / "noise" / "eval", "*")]
+    voices, noises = to_voices(load_talkers(data)), load_noises(data)
     return [{"system": name, **judge(system, voices, noises)} for name, system in systems.items()]
