@@ -1,80 +1,75 @@
-"""Train one of the two networks on simulated calls, and write its weights.
+"""Train a stage of the recipe, after those that it starts from, into WORK/STAGE.npz.
 
-Run it again with the same arguments to go on after an interruption. Both networks can share a WORK
-folder. Use a new one after changing the seed, the simulator or the engine: its calls are kept.
+A stage goes on from its checkpoint in WORK, or else from the one in tools/training/checkpoints, so
+the same command resumes after any interruption. It uses one core. Two stages can run side by side
+in one WORK folder, once the stage that they start from is finished.
 """
 
 import argparse
+import ctypes
+import platform
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from echo_ddsaf import EchoError
-from echo_ddsaf.canceller._suppressor import _network
 from tools.benchmarks.command import positive
-from tools.training import model
-from tools.training.calls.corpus import load_corpus
-from tools.training.examples import FEATURE_STEP, shard
-from tools.training.fit import fit
-from tools.training.loss import AIMS
+from tools.training import checkpoint
+from tools.training.calls.corpus import digest, load_corpus
+from tools.training.fit import Learner, fit
+from tools.training.recipe import RECIPE, read_stages
 
-VALIDATION_SHARDS = 8
-
-
-class Recipe(NamedTuple):
-    units: int
-    noisy_shards: int  # more calls, with noise and no echo
-    updates: int
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-# The denoiser must also tell a voice from every noise, so it is wider. The updates are what one
-# core without bfloat16 does in about 75 minutes.
-RECIPES = {"suppressor": Recipe(128, 0, 27_000), "denoiser": Recipe(192, 70, 18_000)}
+def _keep_freed_memory() -> None:
+    """glibc hands every large tensor back to the system, and the page faults cost a sixth."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**30)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
 def train(arguments: argparse.Namespace) -> None:
-    name, work, seed = arguments.network, arguments.work, arguments.seed
-    output = arguments.output or Path(_network.__file__).with_name(f"{name}.npz")
-    torch.manual_seed(seed)
-    units, noisy_shards, updates = RECIPES[name]
-    network = model.load(arguments.start, units) if arguments.start else model.Suppressor(units)
-    work.mkdir(parents=True, exist_ok=True)
-    corpus, held_out = load_corpus(arguments.data, work).split()
-    validation, training = [], []
-    for i in range(VALIDATION_SHARDS):
-        validation.extend(shard(work, f"validation{i}", [seed, 0, i], held_out))
-    for i in range(arguments.shards):
-        training.extend(shard(work, f"training{i}", [seed, 1, i], corpus))
-        print(f"simulated {len(training)} calls", end="\r", flush=True)
-    for i in range(min(noisy_shards, arguments.shards)):
-        training.extend(shard(work, f"noisy{i}", [seed, 2, i], corpus, with_echo=False))
-    del corpus, held_out
-    updates = arguments.updates or updates
-    fit(network, AIMS[name], training, validation, updates, seed, work / f"{name}.pt")
-    features = validation[-1]["features"].astype(np.float32) * FEATURE_STEP
-    difference = model.export(network, features, output)
-    print(f"wrote {output}; its outputs are within {difference:.1e} of torch's")
+    stages = read_stages(arguments.recipe, arguments.stage)
+    data_digest, corpus, start = digest(arguments.data), None, None
+    folders = [arguments.work] if arguments.from_scratch else [arguments.work, checkpoint.COMMITTED]
+    for stage in stages:
+        paths = [folder / f"{stage.name}.npz" for folder in folders]
+        found = next((path for path in paths if path.exists()), None)
+        start = checkpoint.load(found) if found else start
+        learner = Learner(stage, start, is_resumed=bool(found))
+        until = min(stage.updates, (stage is stages[-1] and arguments.until) or stage.updates)
+        print(
+            f"{stage.name}: {learner.updates} of {stage.updates} updates are made; "
+            f"{learner.network.products_per_step()} products a step",
+            flush=True,
+        )
+        if learner.updates < until:
+            corpus = corpus or load_corpus(arguments.data, arguments.work)
+            fit(learner, corpus, data_digest, until, paths[0])
+            start = checkpoint.load(paths[0])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.training", description=__doc__)
-    parser.add_argument("network", choices=AIMS)
+    parser.add_argument("stage", help="noise, suppressor or denoiser")
     parser.add_argument(
         "data", type=Path, help="the data folder; see tools/training/calls/corpus.py"
     )
-    parser.add_argument("work", type=Path, help="for simulated calls (54 MB a shard) and state")
-    parser.add_argument("--start", type=Path, metavar="FILE", help="weights to go on from")
-    parser.add_argument("--shards", type=positive, default=240, help="of 25 calls")
-    parser.add_argument("--updates", type=positive, help="default: the network's own")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", type=Path, help="default: the package's file")
+    parser.add_argument("work", type=Path, help="for decoded sound (2.2 GB) and checkpoints")
+    parser.add_argument("--recipe", type=Path, default=RECIPE, help="default: recipe.toml")
+    parser.add_argument("--until", type=positive, metavar="UPDATE", help="pause the stage there")
+    parser.add_argument("--from-scratch", action="store_true", help="use no committed checkpoint")
+    torch.set_num_threads(1)
+    _keep_freed_memory()
     try:
         train(parser.parse_args())
     except (EchoError, OSError) as error:
         sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("stopped; the same command goes on from the last checkpoint")
 
 
 if __name__ == "__main__":

@@ -1,92 +1,142 @@
-"""Runs simulated calls through the product's own signal path, and stores what it saw."""
+"""Runs calls through the product's own signal path, and keeps what a network learns from."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
-from echo_ddsaf._kernels import REAL, WIDTH, Table, bind
+from echo_ddsaf._kernels import bind
 from echo_ddsaf._settings import Settings
 from echo_ddsaf.canceller import _subband_loop
 from echo_ddsaf.canceller._alignment._history import HIGH_PASS_HZ
-from echo_ddsaf.canceller._layout import make_layout
-from echo_ddsaf.canceller._subband_loop import SubbandStream
-from echo_ddsaf.canceller._suppressor import _network
-from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
-from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, FEATURES, STEP_HOPS, STEP_MS
-from tools.training.calls.corpus import Corpus
-from tools.training.calls.scenes import SCENE_S, Call, make_calls
-from tools.training.calls.sources import RATE_HZ, Audio
-
-STEPS = SCENE_S * 1000 // STEP_MS - 12  # less the latency
-# Features lie within +-4, so a byte holds them to 0.6 dB.
-FEATURE_STEP = 1 / 31
-# Targets, for each step and band: log2 of two powers, and the cosine between error and voice.
-ERROR, VOICE, COSINE = range(3)
-EXAMPLE = np.dtype(
-    [
-        ("features", np.int8, (STEPS, FEATURES)),
-        ("targets", np.float16, (STEPS, 3, BANDS)),
-        ("speech", np.int8, STEPS),  # 1, -1, or 0 where either answer will do
-        ("noise", np.float32, BANDS),  # log2 of its steady part
-        ("level", np.float32),  # log2 of the power that the call's loss is measured against
-        ("is_full_band", np.bool_),
-        ("has_echo", np.bool_),
-    ],
-    align=True,
+from echo_ddsaf.canceller._engines._filterbank import make_filterbank
+from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout, make_layout
+from tools.training.calls.scenes import Call
+from tools.training.calls.sources import Audio
+from tools.training.features import (
+    BAND_FEATURES,
+    LIMIT,
+    SPEECH_BANDS,
+    STEP_HOPS,
+    WHOLE_FEATURES,
+    band_edges,
+    make_features,
+    take_hop,
 )
+
+Spectra = NDArray[np.complex64]  # (hops, bins)
+
+# A byte holds a feature to 0.6 dB.
+FEATURE_STEP = LIMIT / 127
+# The rows of the targets: log2 of two powers, and the cosine between error and voice.
+ERROR, VOICE, COSINE = range(3)
 # Speech is within 20 dB of the voice's level, with its pauses of up to 0.15 s. Silence is 35 dB
 # under it. A voice 15 dB under the rest of the error cannot be heard, and neither can an onset in
 # its first 24 ms.
 _SPEECH_SHARE, _SILENCE_SHARE, _AUDIBLE_SHARE = 1e-2, 3e-4, 0.03
 _PAUSE_STEPS, _ONSET_STEPS, _FADE_STEPS = 19, 3, 12
 _STEADY_PERCENTILE = 40
-# The band feature that gives the microphone's power back, and its scale.
-_MIC_OVER_ERROR = 1
-_LOG2_PER_UNIT = 3
 _TINY = 1e-12
 
 
-def _run_product(call: Call) -> tuple[SubbandStream, Audio, Audio]:
-    """The stream, its features at every step, and the filter's error, one frame late."""
-    layout = make_layout(call.rate_hz, Settings(), 1, 1)
-    stream = _subband_loop.make_stream(layout, with_suppressor=True, denoise=True)
-    # An empty network and rules whose gains are all one. The features do not depend on the gains.
-    weights = stream.suppressor.network.weights
-    empty = weights.context._replace(weights=Table.zeros(REAL, 0, 0, 2))
-    weights = weights._replace(summary=empty, gates=empty, context=empty)
-    rules = stream.suppressor.rules._replace(deepest_cut=0.0, noise_kept=0.0)
-    network = _network.make_network(weights, 1)
-    stream = stream._replace(suppressor=stream.suppressor._replace(network=network, rules=rules))
+class Seen(NamedTuple):
+    """What the product has at each step. A step's gains apply to its last hop and the next."""
+
+    layout: Layout
+    of_bands: Audio  # (steps, bands, BAND_FEATURES)
+    of_whole: Audio  # (steps, WHOLE_FEATURES)
+    error: Spectra  # of those hops
+
+
+class Example(NamedTuple):
+    """Only a full-band call has more than SPEECH_BANDS."""
+
+    of_bands: NDArray[np.int8]  # these two in units of FEATURE_STEP
+    of_whole: NDArray[np.int8]
+    targets: NDArray[np.float16]  # (steps, 3, bands), with the powers over the call's level
+    speech: NDArray[np.int8]  # (steps,): 1, -1, or 0 where either answer will do
+    noise: Audio  # (bands,): the power of its steady part, likewise
+
+
+def watch(mic: Audio, far: Audio, rate_hz: int) -> Seen:
+    layout = make_layout(rate_hz, Settings(), 1, 1)
+    stream = _subband_loop.make_stream(layout, with_suppressor=False)
+    table = stream.subtraction.error
+    features = make_features(layout, stream.engine.signals, table, stream.alignment.status)
     run = bind(_subband_loop.run, stream, np.float32, np.float32, np.float32)
+    take = bind(take_hop, features, int)
 
-    mic, far = (
-        np.ascontiguousarray(x, np.float32).reshape(-1, STEP_HOPS * layout.hop_samples)
-        for x in (call.mic, call.far)
+    hop = layout.hop_samples
+    steps = (len(mic) // hop - 1) // STEP_HOPS
+    hops = steps * STEP_HOPS + 1
+    mic, far = (np.array(x[: hops * hop], np.float32).reshape(hops, hop) for x in (mic, far))
+    unused = np.empty(hop, np.float32)
+    error = np.empty((hops, *table.array.shape), np.float32)
+    of_bands = np.empty((steps, *features.of_bands.array.shape), np.float32)
+    of_whole = np.empty((steps, WHOLE_FEATURES), np.float32)
+    for index in range(hops):
+        step, hop_of_step = divmod(index, STEP_HOPS)
+        run(mic[index], far[index], unused)
+        take(hop_of_step)
+        error[index] = table.array
+        if hop_of_step == STEP_HOPS - 1:
+            of_bands[step], of_whole[step] = features.of_bands.array, features.of_whole
+    spectra = np.moveaxis(error[STEP_HOPS - 1 :], -2, -1).copy().view(np.complex64)
+    return Seen(
+        layout,
+        of_bands.reshape(steps, BAND_FEATURES, -1).transpose(0, 2, 1),
+        of_whole,
+        spectra.reshape(steps * STEP_HOPS, -1)[:, : layout.frame_samples // 2],
     )
-    error = np.empty_like(mic)
-    features = np.empty((len(mic), FEATURES), np.float32)
-    seen = stream.suppressor.features.values
-    for step in range(len(mic)):
-        run(mic[step], far[step], error[step])
-        features[step] = seen
-    return stream, features[:STEPS], error.ravel()
 
 
-def _active_level(band_powers: Audio) -> float:
-    """The mean power of a band, in which pauses hardly count."""
-    size = np.sqrt(band_powers[:, :SPEECH_BANDS].mean(axis=1))
-    return float(((size * size).sum() / size.sum()) ** 2)
+def _half_bin(frame: int) -> Spectra:
+    return np.exp(-1j * np.pi * np.arange(frame) / frame).astype(np.complex64)
+
+
+def analyse(x: Audio, seen: Seen, every: int = 1) -> Spectra:
+    """A part of the microphone's sound, high-passed and in the frames of `seen.error`."""
+    layout = seen.layout
+    frame, hop = layout.frame_samples, layout.hop_samples
+    high_pass = signal.butter(2, HIGH_PASS_HZ, "highpass", fs=layout.rate_hz, output="sos")
+    heard = np.pad(signal.sosfilt(high_pass, x + _TINY).astype(np.float32), (frame, 0))
+    frames = np.lib.stride_tricks.sliding_window_view(heard, frame)[STEP_HOPS * hop :: hop]
+    window = make_filterbank(layout).analysis.read() * _half_bin(frame)
+    spectra = fft.fft(frames[: len(seen.error) : every] * window, overwrite_x=True)
+    return spectra[:, : frame // 2]
+
+
+def synthesise(spectra: Spectra, layout: Layout) -> Audio:
+    """The reverse, with the microphone's timing. The last frame's samples are missing."""
+    frame, hop = layout.frame_samples, layout.hop_samples
+    frames = 2 * (fft.ifft(spectra, frame) * _half_bin(frame).conj()).real
+    frames = (frames * make_filterbank(layout).synthesis.read()).reshape(-1, HOPS_PER_FRAME, hop)
+    overlap = np.zeros((len(frames) + HOPS_PER_FRAME, hop), np.float32)
+    for part in range(HOPS_PER_FRAME):
+        overlap[part : part + len(frames)] += frames[:, part]
+    return overlap[HOPS_PER_FRAME - STEP_HOPS : len(frames)].ravel()
+
+
+def bins_of_bands(seen: Seen) -> Audio:
+    """(bands, bins): one where a bin lies in a band."""
+    bins = np.arange(seen.error.shape[1])
+    edges = band_edges(len(bins))[: seen.of_bands.shape[1] + 1, None]
+    return ((edges[:-1] <= bins) & (bins < edges[1:])).astype(np.float32)
+
+
+def _active_level(power: Audio) -> float:
+    """A mean over steps, in which pauses hardly count."""
+    return float((power.sum() / np.sqrt(power + _TINY).sum()) ** 2) + _TINY
 
 
 def _speech_labels(voice: Audio, error: Audio) -> NDArray[np.int8]:
+    """From each step's powers."""
+
     def has_been(is_true: NDArray[np.bool_], steps: int) -> NDArray[np.bool_]:
-        return np.convolve(is_true, np.ones(steps + 1))[:STEPS] > 0
+        return np.convolve(is_true, np.ones(steps + 1))[: len(voice)] > 0
 
     level = max(_active_level(voice), 1e3 * _TINY / _SILENCE_SHARE)
-    voice, error = (x[:, :SPEECH_BANDS].mean(axis=1) for x in (voice, error))
     is_loud = voice > np.maximum(_SPEECH_SHARE * level, _AUDIBLE_SHARE * error)
     is_speech = ndimage.binary_closing(is_loud, np.ones(_PAUSE_STEPS))
     is_settled = ~has_been(~is_speech, _ONSET_STEPS)
@@ -94,59 +144,34 @@ def _speech_labels(voice: Audio, error: Audio) -> NDArray[np.int8]:
     return is_settled.astype(np.int8) - is_silent
 
 
-def observe(call: Call) -> NDArray[np.void]:
-    stream, features, error = _run_product(call)
-    frame, hop = stream.engine.layout.frame_samples, stream.engine.layout.hop_samples
-    # The product's half-bin transform, and the mean over a band's bins as a matrix.
-    window = stream.engine.bank.analysis.read() * np.exp(-1j * np.pi * np.arange(frame) / frame)
-    bins, edges = np.arange(frame)[:, None] // 2, stream.suppressor.features.edges.astype(int)
-    is_in_band = (edges[:-1] <= bins) & (bins < edges[1:])
-    pooling = (is_in_band / np.maximum(np.diff(edges), 1)).astype(np.float32)
-    high_pass = signal.butter(2, HIGH_PASS_HZ, "highpass", fs=call.rate_hz, output="sos")
-
-    def frames_of(late: Audio) -> Audio:
-        """The frames that each step's gains apply to."""
-        frames = np.lib.stride_tricks.sliding_window_view(late, frame)[STEP_HOPS * hop :: hop]
-        return frames[: STEPS * STEP_HOPS]
-
-    def as_heard(x: Audio) -> Audio:
-        return frames_of(np.pad(signal.sosfilt(high_pass, x + _TINY).astype("f4"), (frame, 0)))
-
-    def spectra(frames: Audio) -> Audio:
-        """Real and imaginary parts by turns."""
-        transformed = fft.fft(frames * window.astype(np.complex64), overwrite_x=True)
-        return transformed.view(np.float32)[:, :frame]
+def observe(call: Call) -> Example:
+    seen = watch(call.mic, call.far, call.rate_hz)
+    members = bins_of_bands(seen)
+    # Spectra are viewed as real and imaginary parts by turns.
+    pooling = np.repeat(members / members.sum(axis=1, keepdims=True).clip(1), 2, axis=1).T
 
     def by_step(product: Audio) -> Audio:
-        return product.reshape(STEPS, STEP_HOPS, -1).mean(axis=1) @ pooling
+        return sum(product[hop::STEP_HOPS] for hop in range(STEP_HOPS)) @ pooling / STEP_HOPS
 
-    e, s = spectra(frames_of(error)), spectra(as_heard(call.voice))
-    noise = ndimage.uniform_filter1d(spectra(as_heard(call.noise)[::10]) ** 2 @ pooling, 6, axis=0)
-    error_power, voice_power = by_step(e * e) + _TINY, by_step(s * s) + _TINY
-    example = np.zeros((), EXAMPLE)
-    example["features"] = np.rint(features / FEATURE_STEP)
-    example["targets"][:, ERROR] = np.log2(error_power)
-    example["targets"][:, VOICE] = np.log2(voice_power)
-    example["targets"][:, COSINE] = by_step(e * s) / np.sqrt(error_power * voice_power)
-    example["speech"] = _speech_labels(voice_power, error_power)
-    example["noise"] = np.log2(np.percentile(abs(noise), _STEADY_PERCENTILE, axis=0) + _TINY)
-    own = features[:, WIDTH:].reshape(STEPS, -1, BAND_FEATURES, WIDTH)
-    removed = np.exp2(own[:, :, _MIC_OVER_ERROR].reshape(STEPS, -1) * _LOG2_PER_UNIT)
-    voice_level, mic_level = _active_level(voice_power), _active_level(error_power * removed)
-    example["level"] = np.log2(voice_level if voice_level > 1e-3 * mic_level else mic_level)
-    example["is_full_band"] = call.rate_hz > RATE_HZ
-    example["has_echo"] = stream.alignment.status["found"]
-    return example
+    def of_speech_bands(power: Audio) -> Audio:
+        return power[:, :SPEECH_BANDS].mean(axis=1)
 
-
-def shard(
-    folder: Path, name: str, seed: Sequence[int], corpus: Corpus, with_echo: bool = True
-) -> NDArray[np.void]:
-    """One set of `make_calls` as examples, made once and then read from disk."""
-    path = folder / f"{name}.npy"
-    if not path.exists():
-        calls = make_calls(np.random.default_rng(seed), corpus, with_echo)
-        partial = path.with_suffix(".partial.npy")
-        np.save(partial, np.stack([observe(call) for call in calls]))
-        partial.replace(path)
-    return np.load(path, mmap_mode="r")
+    e, s = seen.error.view(np.float32), analyse(call.voice + call.tones, seen).view(np.float32)
+    error, kept = by_step(e * e) + _TINY, by_step(s * s) + _TINY
+    voice = kept
+    if call.tones.any():  # they are kept, but are no speech
+        voice = by_step(analyse(call.voice, seen).view(np.float32) ** 2) + _TINY
+    noise = analyse(call.noise, seen, every=10).view(np.float32) ** 2 @ pooling
+    noise = np.percentile(ndimage.uniform_filter1d(noise, 6, axis=0), _STEADY_PERCENTILE, axis=0)
+    # The loss is measured against the voice's level, or with no voice against the microphone's.
+    mic = analyse(call.mic, seen, every=10).view(np.float32) ** 2 @ pooling
+    level, mic_level = _active_level(of_speech_bands(kept)), _active_level(of_speech_bands(mic))
+    level = level if level > 1e-3 * mic_level else mic_level
+    cosine = by_step(e * s) / np.sqrt(error * kept)
+    targets = np.stack([np.log2(error / level), np.log2(kept / level), cosine], axis=1)
+    of_bands, of_whole = (
+        np.rint(x * (1 / FEATURE_STEP)).astype(np.int8, order="C")
+        for x in (seen.of_bands, seen.of_whole)
+    )
+    speech = _speech_labels(of_speech_bands(voice), of_speech_bands(error))
+    return Example(of_bands, of_whole, targets.astype(np.float16), speech, abs(noise) / level)

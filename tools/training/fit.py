@@ -1,42 +1,38 @@
-"""The training loop: truncated backpropagation through many calls at once, resumable."""
+"""One stage's training loop: truncated backpropagation through many calls at once."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from echo_ddsaf._kernels import WIDTH
-from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
-from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
-from echo_ddsaf.canceller._suppressor._network import INPUTS
-from tools.training.examples import FEATURE_STEP, STEPS
-from tools.training.loss import Aim, Batch, loss
-from tools.training.model import HAS_BFLOAT16, State, Suppressor
+from tools.training import checkpoint, loss
+from tools.training.batches import (
+    CHUNK_STEPS,
+    CHUNKS_PER_CALL,
+    Batch,
+    Batches,
+    make_batch,
+    validation_calls,
+)
+from tools.training.calls.corpus import Corpus
+from tools.training.checkpoint import Checkpoint
+from tools.training.examples import Example
+from tools.training.model import PRECISION, TRUNK_STEPS, Network, from_weights
+from tools.training.recipe import Aim, Stage
 
-Calls = Sequence[np.void]
-
-CALLS_PER_UPDATE = 36
-FULL_BAND_CALLS_PER_UPDATE = 1
-CHUNKS_PER_CALL = 12  # each is 1 s
-CHUNK_STEPS = STEPS // CHUNKS_PER_CALL
-LEARNING_RATE = 2.5e-3
 WEIGHT_DECAY = 0.05
 WARMUP_UPDATES = 100
-DECAY_SHARE = 0.8  # the rate falls to zero over this last share of the run
-# Many calls start on the state that the last one left, so that it stays sound for hours.
-FRESH_STATE_SHARE = 0.6
-# Each use of a call changes its tone by about 3.5 dB, so that it is not learned by heart.
-SPECTRUM_FEATURES = (0, 4)
-TONE_CHANGE = 0.2
-TONE_KNOTS = 9
-MAX_GRADIENT_NORM = 0.05
-CHECKPOINT_UPDATES = 1000
+MAX_GRADIENT_NORM = 0.2
+CHECKPOINT_UPDATES = 250
+VALIDATION_UPDATES = 2000
+# Muon takes the matrices with at least this many rows and columns, and AdamW the rest.
+_MUON_SIZE = 16
 
 
 class _InFloat32(TorchFunctionMode):
@@ -48,100 +44,105 @@ class _InFloat32(TorchFunctionMode):
         return args[0].clone() if func is Tensor.bfloat16 else func(*args, **(kwargs or {}))
 
 
-def _batch(calls: Calls, spans: Sequence[slice], full_band: int) -> Batch:
-    features, targets, speech = (
-        torch.from_numpy(np.stack([c[name][s] for c, s in zip(calls, spans, strict=True)], axis=1))
-        for name in ("features", "targets", "speech")
-    )
-    return Batch(
-        features=features[..., :INPUTS].float().mul_(FEATURE_STEP),
-        top_features=features[:, :full_band, INPUTS:] * FEATURE_STEP,
-        targets=targets,
-        speech=speech.float(),
-        noise=torch.from_numpy(np.stack([call["noise"] for call in calls])),
-        level=torch.tensor([[call["level"]] for call in calls]),
-    )
+def _losses(
+    network: Network, batch: Batch, memory: Tensor, aim: Aim, phase: int
+) -> tuple[Tensor, Tensor]:
+    """The gains' and the speech output's, and the next memory.
 
-
-def _tone_change(rng: np.random.Generator) -> NDArray[np.float32]:
-    """Another microphone and far-end tone. It moves two features; the rest are ratios."""
-    change = np.zeros((SPEECH_BANDS // WIDTH, BAND_FEATURES, WIDTH))
-    for feature in SPECTRUM_FEATURES:
-        knots = rng.normal(0, TONE_CHANGE, TONE_KNOTS)
-        curve = np.interp(np.linspace(0, TONE_KNOTS - 1, SPEECH_BANDS), range(TONE_KNOTS), knots)
-        change[:, feature] = curve.reshape(-1, WIDTH)
-    return np.concatenate([np.zeros(WIDTH), change.ravel()], dtype=np.float32)
+    Neighbouring steps say much the same, so only step `phase` of each run of the trunk is judged.
+    """
+    steps, (features, targets, noise) = slice(phase, None, TRUNK_STEPS), batch.speech_bands
+    context, speech, memory = network(features, batch.of_whole, memory)
+    gains = network.gains(context, features[steps])
+    of_gains = loss.gains_loss(gains, loss.to_powers(targets[steps], noise, aim), aim)
+    if batch.top_bands:
+        features, targets, noise = batch.top_bands
+        gains = network.top_gains(context[:, batch.full_band_calls], features[steps])
+        of_gains += loss.top_loss(gains, loss.to_powers(targets[steps], noise, aim), aim)
+    return torch.stack([of_gains, loss.speech_loss(speech, batch.speech[steps])]), memory.detach()
 
 
 @torch.no_grad()
-def validate(model: Suppressor, calls: Calls, aim: Aim) -> Tensor:
-    losses = []
-    for first in range(0, len(calls), 10):
-        group = calls[first : first + 10]
-        batch = _batch(group, [slice(None)] * len(group), 0)
-        losses.append(loss(model, model(batch.features)[0], batch, aim))
+def validate(network: Network, calls: Sequence[Example], aim: Aim) -> Tensor:
+    whole, losses = [slice(CHUNKS_PER_CALL * CHUNK_STEPS)], []
+    for i, call in enumerate(calls):
+        batch = make_batch([call], whole)
+        losses.append(_losses(network, batch, network.no_memory(1), aim, i % TRUNK_STEPS)[0])
     return torch.stack(losses).mean(dim=0)
 
 
-def fit(
-    model: Suppressor,
-    aim: Aim,
-    training: Calls,
-    validation: Calls,
-    updates: int,
-    seed: int,
-    path: Path,
-) -> None:
-    """Train `model`, or go on from the checkpoint at `path`."""
-    torch.set_flush_denormal(True)
-    matrices = [p for p in model.parameters() if p.ndim == 2 and min(p.shape) >= 64]
-    others = [p for p in model.parameters() if not any(p is matrix for matrix in matrices)]
-    optimisers = [
-        torch.optim.Muon(matrices, weight_decay=WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(others, weight_decay=0),
-    ]
-    parts = [model, *optimisers]
-    zero = torch.zeros(1, CALLS_PER_UPDATE, model.lstm.hidden_size)
-    first, state = 0, (zero, zero)
-    if path.exists():
-        first, state, saved = torch.load(path, weights_only=True)
-        for part, values in zip(parts, saved, strict=True):
-            part.load_state_dict(values)
-    is_full_band = np.array([call["is_full_band"] for call in training])
-    weights = np.array([1.0 if call["has_echo"] else aim.echoless_weight for call in training])
-    shares = [np.cumsum(w) / w.sum() for w in (weights * is_full_band, weights * ~is_full_band)]
+class Learner:
+    """A network with all that its next update depends on."""
 
-    for update in range(first, updates):
-        # The places in the batch are staggered, so that every update sees starts and ends.
-        turns, chunks = np.divmod(update + np.arange(CALLS_PER_UPDATE), CHUNKS_PER_CALL)
-        rngs = [np.random.default_rng([seed, *place]) for place in enumerate(turns)]
-        calls = [
-            training[np.searchsorted(shares[place >= FULL_BAND_CALLS_PER_UPDATE], rng.random())]
-            for place, rng in enumerate(rngs)
-        ]
-        goes_on = np.array([rng.random() > FRESH_STATE_SHARE for rng in rngs])
-        keep = torch.from_numpy((chunks > 0) | goes_on)[None, :, None]
-        spans = [slice(c * CHUNK_STEPS, (c + 1) * CHUNK_STEPS) for c in chunks]
-        batch = _batch(calls, spans, FULL_BAND_CALLS_PER_UPDATE)
-        batch.features.add_(torch.from_numpy(np.stack([_tone_change(rng) for rng in rngs])))
-        kept: State = (state[0].detach() * keep, state[1].detach() * keep)
-        hidden, state = model(batch.features, kept)
-        model.zero_grad()
-        loss(model, hidden, batch, aim, phase=update // CHUNKS_PER_CALL).sum().backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), MAX_GRADIENT_NORM)
-        share = min((update + 1) / WARMUP_UPDATES, (1 - update / updates) / DECAY_SHARE, 1)
-        for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = LEARNING_RATE * share
-            with nullcontext() if HAS_BFLOAT16 else _InFloat32():
+    def __init__(self, stage: Stage, start: Checkpoint | None, is_resumed: bool) -> None:
+        torch.manual_seed(stage.seed)
+        self.stage, self.history = stage, start.history if start else []
+        self.network = (
+            from_weights(start.under("weights"), stage.blocks) if start else Network(stage.blocks)
+        )
+        self.updates, self._memory = 0, self.network.no_memory(stage.calls_per_update)
+        named = dict(self.network.named_parameters())
+        matrices = {
+            name: weight
+            for name, weight in named.items()
+            if "weight" in name and min(weight.shape) >= _MUON_SIZE
+        }
+        others = {name: weight for name, weight in named.items() if name not in matrices}
+        muon = torch.optim.Muon(
+            matrices.values(), weight_decay=WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
+        )
+        adam = torch.optim.AdamW(others.values(), betas=(0.9, 0.99), weight_decay=0, fused=True)
+        self._optimisers = {muon: matrices, adam: others}
+        if start and is_resumed:
+            self.updates, memory = start.updates, torch.from_numpy(start.arrays["memory"])
+            self._memory = memory if memory.shape == self._memory.shape else self._memory
+            for optimiser, weights in self._optimisers.items():
+                for name, weight in weights.items():
+                    moments = start.under(f"optimiser/{name}")
+                    optimiser.state[weight] = {k: torch.tensor(v) for k, v in moments.items()}
+
+    def update(self, batch: Batch, goes_on: Tensor) -> None:
+        stage, memory = self.stage, self._memory * goes_on[:, None, None]
+        # A call's chunks come at every place, so each chunk meets both phases.
+        phase = self.updates % TRUNK_STEPS
+        losses, self._memory = _losses(self.network, batch, memory, stage.aim, phase)
+        self.network.zero_grad()
+        losses.sum().backward()
+        weights = self.network.parameters()
+        torch.nn.utils.clip_grad_norm_(weights, MAX_GRADIENT_NORM, error_if_nonfinite=True)
+        left = stage.updates - self.updates
+        self.updates += 1
+        share = min(self.updates / WARMUP_UPDATES, left / stage.decay_updates, 1)
+        for optimiser in self._optimisers:
+            optimiser.param_groups[0]["lr"] = stage.learning_rate * share
+            with nullcontext() if torch.bfloat16 == PRECISION else _InFloat32():
                 optimiser.step()
 
-        if (update + 1) % CHECKPOINT_UPDATES == 0 or update + 1 == updates:
-            of_gains, of_speech = validate(model, validation, aim)
+    def to_checkpoint(self, digest: str) -> Checkpoint:
+        tensors = {"memory": self._memory, **self.network.state_dict(prefix="weights/")}
+        for optimiser, weights in self._optimisers.items():
+            for name, weight in weights.items():
+                moments = optimiser.state[weight].items()
+                tensors |= {f"optimiser/{name}/{moment}": x for moment, x in moments}
+        history = checkpoint.extended(self.history, asdict(self.stage), digest, self.updates)
+        return Checkpoint(self.updates, history, {k: x.numpy() for k, x in tensors.items()})
+
+
+def fit(learner: Learner, corpus: Corpus, digest: str, until: int, path: Path) -> None:
+    """Train up to update `until`, with checkpoints at `path`."""
+    torch.set_flush_denormal(True)
+    stage, (training, held_out) = learner.stage, corpus.split()
+    batches, validation = Batches(stage, training), []
+    while learner.updates < until:
+        learner.update(*batches.at(learner.updates))
+        if learner.updates % CHECKPOINT_UPDATES == 0 or learner.updates == until:
+            checkpoint.save(learner.to_checkpoint(digest), path)
+        if learner.updates % VALIDATION_UPDATES == 0 or learner.updates == until:
+            validation = validation or validation_calls(stage, held_out)
+            of_gains, of_speech = validate(learner.network, validation, stage.aim)
             print(
-                f"update {update + 1} of {updates}: validation loss {of_gains:.5f} for the gains, "
-                f"{of_speech:.5f} for speech",
+                f"{stage.name}: update {learner.updates} of {stage.updates}, "
+                f"{time.process_time() / 60:.1f} CPU minutes; validation loss {of_gains:.5f} "
+                f"for the gains and {of_speech:.5f} for speech",
                 flush=True,
             )
-            saved = [part.state_dict() for part in parts]
-            torch.save((update + 1, state, saved), path.with_suffix(".partial"))
-            path.with_suffix(".partial").replace(path)

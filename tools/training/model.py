@@ -1,137 +1,160 @@
-"""The suppressor's network in torch, and the way to and from its shipped form."""
+"""The network that shares its weights across bands, in torch.
 
-from pathlib import Path
+The 96 bands up to 8 kHz form 16 groups of 6, one for each of a kernel's lanes. Every layer but the
+mixing one treats all groups alike. The trunk runs at every second step:
 
-import numpy as np
+    x = relu(E features of the group + W features of the whole + place of the group)
+    for each block:
+        n = norm(x)
+        x += J [n, M relu(A n)]        across frequency: M is 16 x 16, and each channel has its own
+        x += LSTM(norm(x))             across time, with a state for each group
+    speech = sigmoid(s . x)
+
+The head runs at every step, on each band's own fresh features, so an onset waits for no trunk:
+
+    gain = sigmoid(u . relu(U features of the band + C x))
+
+C has a part for each of a group's 6 bands. Above 8 kHz the head borrows the mean C x of 6 to 7 kHz:
+the same hiss, and below any codec's roll-off.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.nn.functional import layer_norm, linear
 
-from echo_ddsaf import EchoError
 from echo_ddsaf._kernels import WIDTH
-from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
-from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
-from echo_ddsaf.canceller._suppressor._network import (
-    BAND_UNITS,
-    CONTEXT,
-    INPUTS,
-    LENDING_BANDS,
+from tools.training.features import (
+    BAND_FEATURES,
+    BAND_SOUND_FEATURES,
+    SPEECH_BANDS,
+    WHOLE_FEATURES,
+    WHOLE_SOUND_FEATURES,
 )
-from tools.training.inference import shipped_outputs
 
-State = tuple[Tensor, Tensor]
-
-# The product also rounds each layer's inputs, in steps of 0.002.
-EXPORT_TOLERANCE = 0.02
+GROUPS = WIDTH
+GROUP_BANDS = SPEECH_BANDS // GROUPS
+CHANNELS = 32
+HEAD_UNITS = 16
+TRUNK_STEPS = 2
+LENDING_GROUP = 14
 # Training multiplies in bfloat16 where the processor can. Elsewhere that is many times slower.
-HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported()
+PRECISION = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
 
 
-class Suppressor(nn.Module):
-    def __init__(self, units: int) -> None:
+def _precision() -> torch.autocast:
+    return torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == PRECISION)
+
+
+class Block(nn.Module):
+    def __init__(self) -> None:
         super().__init__()
-        self.summary = nn.Linear(INPUTS, units)
-        self.lstm = nn.LSTM(units, units)
-        self.speech = nn.Linear(units, 1)
-        self.context = nn.Linear(units, CONTEXT * SPEECH_BANDS)
-        self.band_in = nn.Linear(BAND_FEATURES + CONTEXT - 1, BAND_UNITS)
-        self.band_out = nn.Linear(BAND_UNITS, 1, bias=False)
-        with torch.no_grad():
-            self.lstm.bias_ih_l0[units : 2 * units] += 1  # start by remembering
+        self.tell = nn.Linear(CHANNELS, CHANNELS)
+        self.join = nn.Linear(2 * CHANNELS, CHANNELS)
+        self.lstm = nn.LSTM(CHANNELS, CHANNELS)
+        # At first a channel hears the groups nearby, the one below, the one above, or all alike.
+        apart = torch.arange(GROUPS)[:, None] - torch.arange(GROUPS)
+        kinds = (-apart.abs() / 2).exp() / 4, apart == 1, apart == -1, 0 * apart + 1 / GROUPS
+        mix = torch.stack(kinds).repeat(CHANNELS // len(kinds), 1, 1)
+        self.mix = nn.Parameter(mix + 0.05 * torch.randn_like(mix))
+        with torch.no_grad():  # the forget gates start with memories of 30 to 300 ms
+            self.lstm.bias_ih_l0[CHANNELS : 2 * CHANNELS] += torch.linspace(0, 3, CHANNELS)
 
-    def forward(self, features: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """(steps, calls, INPUTS) to h, which is (steps, calls, units)."""
-        with self._precision():
-            summary = self.summary(features).relu()
-        return self.lstm(summary.float(), state)
+    @torch.no_grad()
+    def silence(self) -> None:
+        """Make the block add nothing, in a way that it can learn its way out of."""
+        self.join.weight.zero_(), self.join.bias.zero_()
+        for parameter in self.lstm.parameters():
+            parameter[2 * CHANNELS : 3 * CHANNELS] = 0  # what enters the cell
 
-    def _precision(self) -> torch.autocast:
-        return torch.autocast(
-            "cpu", torch.bfloat16, enabled=HAS_BFLOAT16 and torch.is_grad_enabled()
+    def forward(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """`x` is (runs of the trunk, calls * GROUPS, CHANNELS)."""
+        own = layer_norm(x, [CHANNELS])
+        told = self.tell(own).relu().view(-1, CHANNELS).T.contiguous().view(CHANNELS, -1, GROUPS)
+        heard = torch.bmm(told, self.mix.mT).view(CHANNELS, -1).T.contiguous().view_as(own)
+        x = x + self.join(torch.cat([own, heard], dim=2))
+        h, c = memory.flatten(1, 2).to(x.dtype).split(1)
+        y, (h, c) = self.lstm(layer_norm(x, [CHANNELS]), (h, c))
+        return x + y, torch.cat([h, c]).float().view_as(memory)
+
+
+class Network(nn.Module):
+    def __init__(self, blocks: int) -> None:
+        super().__init__()
+        self.of_group = nn.Linear(GROUP_BANDS * BAND_FEATURES, CHANNELS, bias=False)
+        self.of_whole = nn.Linear(WHOLE_FEATURES, CHANNELS, bias=False)
+        self.place = nn.Parameter(0.3 * torch.randn(GROUPS, CHANNELS))
+        self.blocks = nn.ModuleList(Block() for _ in range(blocks))
+        self.speech = nn.Linear(GROUPS * CHANNELS, 1)
+        self.context = nn.Linear(CHANNELS, GROUP_BANDS * HEAD_UNITS)
+        self.of_band = nn.Linear(BAND_FEATURES, HEAD_UNITS, bias=False)
+        self.gain = nn.Linear(HEAD_UNITS, 1)
+        with torch.no_grad():  # so that the first echo meets no random weights
+            self.of_group.weight.view(-1, BAND_FEATURES)[:, BAND_SOUND_FEATURES:] = 0
+            self.of_band.weight[:, BAND_SOUND_FEATURES:] = 0
+            self.of_whole.weight[:, WHOLE_SOUND_FEATURES:] = 0
+
+    def no_memory(self, calls: int) -> Tensor:
+        """(blocks, h or c, calls, GROUPS, CHANNELS)."""
+        return torch.zeros(len(self.blocks), 2, calls, GROUPS, CHANNELS)
+
+    def forward(
+        self, of_bands: Tensor, of_whole: Tensor, memory: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From (steps, calls, ...): C x and the speech logit for each run, and the next memory."""
+        of_bands, of_whole = (x[::TRUNK_STEPS].contiguous() for x in (of_bands, of_whole))
+        runs, calls, memories = len(of_whole), of_whole.shape[1], []
+        with _precision():
+            x = self.of_group(of_bands.view(runs, calls, GROUPS, -1))
+            x = (x + self.of_whole(of_whole)[:, :, None] + self.place.to(x.dtype)).relu_()
+            x = x.flatten(1, 2)
+            for block, kept in zip(self.blocks, memory, strict=True):
+                x, kept = block(x, kept)
+                memories.append(kept)
+            context = self.context(x).view(runs, calls, SPEECH_BANDS, HEAD_UNITS)
+            speech = self.speech(x.view(runs, calls, -1))[..., 0].float()
+        return context, speech, torch.stack(memories)
+
+    def gains(self, context: Tensor, of_bands: Tensor) -> Tensor:
+        """(runs, calls, SPEECH_BANDS), from the features of one step of each run."""
+        # As block-diagonal matrices a group's bands go through together, which torch does faster.
+        first, second = (
+            torch.block_diag(*[layer.weight] * GROUP_BANDS) for layer in (self.of_band, self.gain)
         )
+        with _precision():
+            own = of_bands.reshape(-1, first.shape[1])
+            units = torch.addmm(context.view(len(own), -1), own, first.T).relu_()
+            logits = linear(units, second).float() + self.gain.bias
+        return logits.sigmoid().view(context.shape[:3])
 
-    def gains(self, hidden: Tensor, features: Tensor, above_8_khz: bool = False) -> Tensor:
-        """(steps, calls, bands), from h and those bands' own features."""
-        with self._precision():
-            logits = self._logits(hidden, features, above_8_khz)
-        return logits.sigmoid().view(*hidden.shape[:2], -1)
+    def top_gains(self, context: Tensor, of_bands: Tensor) -> Tensor:
+        """The same for the bands above 8 kHz."""
+        lent = context.unflatten(2, (GROUPS, GROUP_BANDS))[:, :, LENDING_GROUP].float()
+        units = self.of_band(of_bands.float()) + lent.mean(dim=2, keepdim=True)
+        return self.gain(units.relu()).sigmoid()[..., 0]
 
-    def _logits(self, hidden: Tensor, features: Tensor, above_8_khz: bool) -> Tensor:
-        context = self.context(hidden).view(-1, CONTEXT, SPEECH_BANDS)
-        if above_8_khz:
-            context = (
-                context[..., slice(*LENDING_BANDS)].mean(2, keepdim=True).expand(-1, -1, WIDTH)
-            )
-        own = features.reshape(len(context), -1, BAND_FEATURES, WIDTH)
-        own = own.permute(2, 0, 1, 3).to(context.dtype, memory_format=torch.contiguous_format)
-        inputs = torch.cat([own.flatten(2), context[:, 1:].transpose(0, 1)]).flatten(1)
-        units = torch.addmm(self.band_in.bias[:, None], self.band_in.weight, inputs)
-        logit = self.band_out.weight @ units.relu_()
-        return logit.view(len(context), -1).float() + context[:, 0]
-
-
-@torch.no_grad()
-def load(path: Path, units: int) -> Suppressor:
-    """A model that computes what these shipped weights do. Nothing listens to added units yet."""
-    model, stored = Suppressor(units), {k: torch.from_numpy(v) for k, v in np.load(path).items()}
-    summary, gates, context = (
-        stored[name] * stored[f"{name}_scale"][:, None] for name in ("summary", "gates", "context")
-    )
-    had, lstm = len(summary), model.lstm
-    if had > units:
-        raise EchoError(f"{path} has {had} units, not {units}; start from a smaller network")
-    model.summary.weight[:had], model.summary.bias[:had] = summary, stored["summary_bias"]
-    lstm.bias_hh_l0.zero_()
-    lstm.bias_ih_l0.view(4, units)[:, :had] = stored["gates_bias"].view(4, had)
-    for weight, known in (
-        (lstm.weight_ih_l0.view(4, units, units)[:, :had], gates[:, :had].view(4, had, had)),
-        (lstm.weight_hh_l0.view(4, units, units)[:, :had], gates[:, had:].view(4, had, had)),
-        (model.context.weight, context),
-        (model.speech.weight, stored["speech"]),
-    ):
-        weight.zero_()[..., :had] = known
-    model.context.bias[:], model.speech.bias[:] = stored["context_bias"], stored["speech_bias"]
-    model.band_in.weight[:] = stored["band_in"][:, :-1]
-    model.band_in.bias[:], model.band_out.weight[0] = stored["band_in"][:, -1], stored["band_out"]
-    return model
+    def products_per_step(self) -> int:
+        """The multiplications by a weight in a mean step, up to 8 kHz."""
+        shared = [self.of_group.weight, self.context.weight]
+        once = [self.of_whole.weight, self.speech.weight]
+        for b in self.blocks:
+            shared += [b.tell.weight, b.join.weight, b.lstm.weight_ih_l0, b.lstm.weight_hh_l0]
+            once.append(b.mix)
+        trunk = GROUPS * sum(w.numel() for w in shared) + sum(w.numel() for w in once)
+        head = SPEECH_BANDS * (self.of_band.weight.numel() + self.gain.weight.numel())
+        return trunk // TRUNK_STEPS + head
 
 
-@torch.no_grad()
-def export(model: Suppressor, features: NDArray[np.float32], path: Path) -> float:
-    """Round `model` to int8, check the product's inference against it, and write the file.
-
-    Returns the largest difference in any output over `features`, which is (steps, FEATURES).
-    """
-    lstm = model.lstm
-    layers = {
-        "summary": ([model.summary.weight], model.summary.bias),
-        "gates": ([lstm.weight_ih_l0, lstm.weight_hh_l0], lstm.bias_ih_l0 + lstm.bias_hh_l0),
-        "context": ([model.context.weight], model.context.bias),
-    }
-    tensors = {
-        "band_in": torch.cat([model.band_in.weight, model.band_in.bias[:, None]], dim=1),
-        "band_out": model.band_out.weight[0],
-        "speech": model.speech.weight[0],
-        "speech_bias": model.speech.bias,
-    }
-    for name, (parts, bias) in layers.items():
-        scale = torch.cat(parts, dim=1).abs().amax(dim=1, keepdim=True) / 127
-        rounded = [(part / scale).round() for part in parts]
-        for part, steps in zip(parts, rounded, strict=True):
-            part.copy_(steps * scale)
-        tensors[name] = torch.cat(rounded, dim=1).to(torch.int8)
-        tensors |= {f"{name}_scale": scale[:, 0], f"{name}_bias": bias}
-    stored = {name: tensor.detach().numpy() for name, tensor in tensors.items()}
-    given = torch.from_numpy(features)[:, None]
-    hidden, _ = model(given[..., :INPUTS])
-    outputs = (
-        model.gains(hidden, given[..., WIDTH:INPUTS]),
-        model.gains(hidden, given[..., INPUTS:], above_8_khz=True),
-        model.speech(hidden).sigmoid(),
-    )
-    expected = torch.cat(outputs, dim=2).view(-1, BANDS + 1).numpy()
-    difference = float(np.abs(shipped_outputs(stored, features) - expected).max())
-    if not difference < EXPORT_TOLERANCE:
-        raise RuntimeError(f"the product's outputs differ from torch's by {difference:.2g}")
-    np.savez(path, **stored)
-    return difference
+def from_weights(weights: Mapping[str, NDArray[Any]], blocks: int = 0) -> Network:
+    """The network that these weights describe. Blocks beyond its own change nothing yet."""
+    known = sum(name.endswith(".mix") for name in weights)
+    network = Network(max(blocks, known))
+    for block in network.blocks[known:]:
+        block.silence()
+    given = {name: torch.from_numpy(weight) for name, weight in weights.items()}
+    added = network.blocks.state_dict(prefix="blocks.")
+    network.load_state_dict(added | given)
+    return network

@@ -20,12 +20,15 @@ from tools.training.calls.sources import (
 _ENVELOPE_HOP = 32
 
 
-def compressor_gain(rng: Generator, x: Audio) -> Audio:
-    """The gain of a compressor or limiter with random threshold, ratio and release."""
+def compressor_gain(rng: Generator, x: Audio, lowest: float = -1) -> Audio:
+    """The gain of a compressor or limiter with random threshold, ratio and release.
+
+    The threshold is at least exp(`lowest`) times the sound's RMS.
+    """
     peaks = np.abs(x[: len(x) // _ENVELOPE_HOP * _ENVELOPE_HOP]).reshape(-1, _ENVELOPE_HOP).max(1)
     fall = _ENVELOPE_HOP / RATE_HZ / log_uniform(rng, 0.02, 1) * np.arange(len(peaks))
     held = np.maximum.accumulate(np.log(peaks / active_rms(x) + 1e-6) + fall) - fall
-    over = np.maximum(held - rng.uniform(-1, 1.2), 0)
+    over = np.maximum(held - rng.uniform(lowest, 1.2), 0)
     gain = np.exp(-rng.uniform(0.3, 1) * ndimage.uniform_filter1d(over, 3))
     return np.interp(np.arange(len(x)) / _ENVELOPE_HOP, np.arange(len(gain)), gain).astype("f4")
 
@@ -36,9 +39,24 @@ def _saturate(rng: Generator, x: Audio) -> Audio:
     return np.clip(x, -limit, limit) if rng.random() < 0.35 else limit * np.tanh(x / limit)
 
 
+def enhanced(rng: Generator, x: Audio) -> Audio:
+    """A laptop's effects: overtones in place of the bass, a new tone, and a hard compressor."""
+    corner_hz, size = log_uniform(rng, 150, 400), active_rms(x)
+    bass = butter(x, 2, corner_hz, "lowpass")
+    bent = (np.abs(bass), np.tanh(4 * bass / size) * size, bass * bass / size)[rng.integers(3)]
+    overtones = butter(bent, 2, [corner_hz, corner_hz * rng.uniform(2, 5)], "bandpass")
+    x = butter(x, 2, corner_hz, "highpass") + overtones * log_uniform(rng, 0.5, 3)
+    x = coloured(rng, x, 3, rng.uniform(0, 2))
+    x = x * compressor_gain(rng, x, lowest=-2.5)
+    ceiling = active_rms(x) * rng.uniform(2.5, 6)
+    return np.clip(x, -ceiling, ceiling)
+
+
 def loudspeaker(rng: Generator, x: Audio) -> Audio:
     """A small driver behind the processing that protects it."""
-    if rng.random() < 0.35:
+    if rng.random() < 0.2:
+        x = enhanced(rng, x)
+    elif rng.random() < 0.35:
         x = x * compressor_gain(rng, x)
     if rng.random() < 0.15:  # bass and treble limited apart
         bass = butter(x, 2, log_uniform(rng, 300, 2000), "lowpass")

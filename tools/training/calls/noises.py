@@ -3,16 +3,19 @@
 import numpy as np
 import soxr
 from numpy.random import Generator
+from scipy import fft
 
 from tools.training.calls import devices, sources
 from tools.training.calls.corpus import Clips, Corpus
 from tools.training.calls.sources import RATE_HZ, Audio, at_level, coloured, from_db, log_uniform
 
+_CYCLE_SAMPLES = 8192
+
 
 def recorded(rng: Generator, clips: Clips, frames: int) -> Audio:
     """A looped piece of a recording. Another speed and tone make a new noise of an old one."""
-    clip, speed = clips[rng.integers(len(clips))], log_uniform(rng, 0.65, 1.5)
-    looped = clip.take(rng.integers(len(clip)) + np.arange(int(frames * speed) + 8), mode="wrap")
+    clip, speed = clips[rng.integers(len(clips))], log_uniform(rng, 0.7, 1.4)
+    looped = np.resize(np.roll(clip, rng.integers(len(clip))), int(frames * speed) + 8)
     return coloured(rng, soxr.resample(looped, speed, 1, "LQ")[:frames], 4, rng.normal(0, 1.5))
 
 
@@ -44,14 +47,34 @@ def typing(rng: Generator, frames: int) -> Audio:
     return noise
 
 
+def motor(rng: Generator, frames: int) -> Audio:
+    """A servo or a drill. It glides like a voice, but its pitch and loudness follow one speed."""
+    speed = sources.wander(rng, frames, log_uniform(rng, 0.15, 2)) + rng.uniform(-0.3, 1.5)
+    speed = np.tanh(np.maximum(speed, 0) * log_uniform(rng, 0.5, 4))
+    top_hz, idle_share = log_uniform(rng, 90, 1500), rng.uniform(0.2, 0.9)
+    turns = np.cumsum(top_hz / RATE_HZ * (idle_share + (1 - idle_share) * speed), dtype=np.float64)
+    harmonics = np.arange(1, min(rng.integers(3, 25), RATE_HZ / 2 // top_hz) + 1)
+    sizes = rng.lognormal(0, rng.uniform(0, 1), len(harmonics)) / harmonics ** rng.uniform(0.3, 1.5)
+    cycle = fft.irfft(np.r_[0, sizes], _CYCLE_SAMPLES).astype(np.float32)
+    whine = cycle[(turns * _CYCLE_SAMPLES).astype(int) % _CYCLE_SAMPLES] / cycle.std()
+    gears = sources.white(rng, frames) * from_db(rng.uniform(-50, -8))
+    return coloured(rng, speed * (whine + gears), 3, 0)
+
+
 def _one(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     kind = rng.random()
-    if kind < 0.64:
+    if kind < 0.62:
         noise = recorded(rng, corpus.noises, frames)
-    elif kind < 0.72:
+    elif kind < 0.74:
+        noise = recorded(rng, corpus.cries, frames)
+    elif kind < 0.79:
         noise = babble(rng, corpus.voices, frames)
-    elif kind < 0.88:
+    elif kind < 0.87:
         noise = typing(rng, frames)
+    elif kind < 0.91:
+        noise = motor(rng, frames)
+    elif kind < 0.92:  # or every pure tone would be kept, like a keypad's
+        noise = sources.beeps(rng, frames)
     else:
         noise = sources.steady_noise(rng, frames)
     if rng.random() < 0.15:  # it swings to and fro

@@ -1,6 +1,6 @@
 """Random calls on simulated devices, with the near-end voice known."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,12 +20,13 @@ CODECS = ("opus", "opus", "opus", "GSM610", "GSM610", "ULAW")
 
 @dataclass(frozen=True)
 class Call:
-    """`voice` and `noise` are as they lie in `mic`."""
+    """`voice`, `tones` and `noise` are as they lie in `mic`. The first two are to be kept."""
 
     rate_hz: int
     far: Audio
     mic: Audio
     voice: Audio
+    tones: Audio  # of a keypad
     noise: Audio
 
 
@@ -41,15 +42,17 @@ def _far_end(rng: Generator, corpus: Corpus, is_agent: bool) -> Audio:
     start_s = rng.uniform(0, 6) if rng.random() < 0.15 else rng.uniform(0, 1.5)
     kind = rng.random()
     if is_agent:
-        clips = corpus.synthetic if kind < 0.6 else corpus.read
+        clips = corpus.studio if kind < 0.6 else corpus.read
         far = sources.talk(rng, clips, FRAMES, start_s, rng.uniform(0.5, 2))
         return np.clip(at_level(far, rng.uniform(-32, -14)), -1, 1)
     if kind < 0.1:
         far = sources.music(rng, FRAMES)
     elif kind < 0.12:
         far = sources.beeps(rng, FRAMES)
+    elif kind < 0.17:
+        far = sources.melody(rng, FRAMES)
     else:
-        clips = corpus.singing if kind < 0.14 else corpus.read if kind < 0.5 else corpus.voices
+        clips = corpus.singing if kind < 0.19 else corpus.read if kind < 0.5 else corpus.voices
         far = sources.talk(rng, clips, FRAMES, start_s, log_uniform(rng, 0.2, 2))
     if rng.random() < 0.3:
         far = devices.convolved(far, devices.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 15)))
@@ -78,7 +81,9 @@ def _playback(rng: Generator, corpus: Corpus) -> Playback:
         played = devices.loudspeaker(rng, played)
     elif rng.random() < 0.3:
         played = np.tanh(played * log_uniform(rng, 0.05, 0.5) / sources.active_rms(played))
-    if is_agent and rng.random() < 0.6:
+    if rng.random() < (0.4 if is_agent else 0.05):
+        played = transport.unsteady(rng, played)
+    elif is_agent and rng.random() < 0.7:
         played = transport.jitter_buffer(rng, played, far)
     else:
         played = transport.buffers(rng, played, is_troubled)
@@ -94,10 +99,11 @@ def _playback(rng: Generator, corpus: Corpus) -> Playback:
 
 def _near_end(rng: Generator, corpus: Corpus, is_alone: bool) -> Audio:
     start_s = rng.uniform(0, 3) if is_alone or rng.random() < 0.3 else rng.uniform(1, SCENE_S - 3)
-    kinds = corpus.read, corpus.voices, corpus.synthetic, corpus.singing, corpus.laughter
-    clips = kinds[rng.choice(len(kinds), p=[0.44, 0.45, 0.03, 0.04, 0.04])]
+    kinds = corpus.read, corpus.studio, corpus.voices, corpus.singing, corpus.laughter
+    clips = kinds[rng.choice(len(kinds), p=[0.35, 0.27, 0.33, 0.03, 0.02])]
     pause_s = log_uniform(rng, 0.2, 1.5 if is_alone else 3)
-    voice = sources.talk(rng, clips, FRAMES, start_s, pause_s)
+    longest_s = 0.8 if rng.random() < 0.15 else 7  # single words, or sentences
+    voice = sources.talk(rng, clips, FRAMES, start_s, pause_s, longest_s=longest_s)
     if rng.random() < (0.35 if is_alone else 0.6):
         response = devices.room(rng, log_uniform(rng, 0.15, 0.7), rng.uniform(-2, 18))
         voice = devices.convolved(voice, response)
@@ -116,9 +122,11 @@ def _ducked(rng: Generator, echo: Audio, voice: Audio) -> Audio:
 
 def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -> Call:
     level_db, is_alone = rng.uniform(-44, -14), playback.echo is None
-    echo = voice = np.zeros(FRAMES, np.float32)
+    echo = voice = tones = np.zeros(FRAMES, np.float32)
     if has_voice:
         voice = at_level(_near_end(rng, corpus, is_alone), level_db)
+    if rng.random() < 0.08:
+        tones = sources.keypad(rng, FRAMES) * from_db(level_db + rng.uniform(-12, 6))
     if playback.echo is not None:
         over_voice_db = np.clip(rng.normal(0, 8), -25, 22) + 4 * playback.is_ideal
         echo = at_level(playback.echo, level_db + over_voice_db * has_voice)
@@ -128,11 +136,14 @@ def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -
     if rng.random() < (0.85 if is_alone else 0.2 if playback.is_ideal else 0.4):
         noise_db = rng.uniform(-7, 22) if is_alone else rng.uniform(3, 35)
         noise += noises.surroundings(rng, corpus, FRAMES) * from_db(level_db - noise_db)
-    mic = echo + voice + noise
+    if not is_alone and rng.random() < 0.04:  # a robot moves while it talks
+        is_talking = ndimage.maximum_filter1d(abs(echo) > sources.active_rms(echo), RATE_HZ // 2)
+        noise += noises.motor(rng, FRAMES) * is_talking * from_db(level_db - rng.uniform(3, 30))
+    mic = echo + voice + tones + noise
     if rng.random() < (0.1 if is_alone else 0.25) and not playback.is_ideal:
         mic += sources.knocks(rng, FRAMES) * from_db(level_db + rng.uniform(-10, 28))
     gain = devices.microphone_gain(rng, mic)
-    heard = [mic * gain, voice * gain, noise * gain]
+    heard = [mic * gain, voice * gain, tones * gain, noise * gain]
     if rng.random() < (0.7 if playback.is_narrow else 0.04):
         return Call(RATE_HZ // 2, *(soxr.resample(x, 2, 1) for x in (playback.far, *heard)))
     if playback.is_narrow or rng.random() < 0.2:
@@ -141,7 +152,7 @@ def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -
     return Call(RATE_HZ, playback.far, *heard)
 
 
-def _full_band_call(rng: Generator, corpus: Corpus) -> Call:
+def _full_band_call(rng: Generator, corpus: Corpus, has_far: bool) -> Call:
     """A plainer call at 48 kHz. The sources count in samples, so their times are tripled."""
     stretch = FULL_RATE_HZ // RATE_HZ
     frames, level_db = stretch * FRAMES, rng.uniform(-40, -18)
@@ -149,7 +160,7 @@ def _full_band_call(rng: Generator, corpus: Corpus) -> Call:
         at_level(sources.talk(rng, corpus.full_band_voices, frames, at, 2, stretch), level_db)
         for at in (rng.uniform(0, 3), rng.uniform(0, 20))
     )
-    far *= rng.random() < 0.7
+    far *= has_far
     drive = log_uniform(rng, 0.05, 0.8) / from_db(level_db)
     response = devices.room(rng, stretch * rng.uniform(0.1, 0.5), rng.uniform(0, 15))
     response = np.pad(response, (int(rng.uniform(0.005, 0.2) * FULL_RATE_HZ), 0))
@@ -158,26 +169,45 @@ def _full_band_call(rng: Generator, corpus: Corpus) -> Call:
     noise = (noise + sources.white(rng, frames) * from_db(rng.uniform(-65, -30))) * from_db(
         level_db
     )
-    return Call(FULL_RATE_HZ, far, echo + voice + noise, voice, noise)
+    return Call(FULL_RATE_HZ, far, echo + voice + noise, voice, np.zeros_like(voice), noise)
 
 
-def _call_with_no_echo(rng: Generator, corpus: Corpus) -> Call:
-    """The far end sends nothing, or only its own noise, or a greeting to a headset."""
+def _echo(rng: Generator, corpus: Corpus) -> list[Call]:
+    """An echo is dear to simulate, so each is heard with two near ends."""
+    playback = _playback(rng, corpus)
+    return [_call(rng, corpus, playback, has_voice) for has_voice in (True, rng.random() < 0.65)]
+
+
+def _headset(rng: Generator, corpus: Corpus) -> list[Call]:
+    """The far end is not heard. The user talks from the first seconds on, before that is known."""
+    far = _far_end(rng, corpus, is_agent=rng.random() < 0.5)
+    if rng.random() < 0.2:  # a greeting, and no more
+        far[int(rng.uniform(0.6, 3) * RATE_HZ) :] = 0
+    return [_call(rng, corpus, Playback(far), has_voice=True)]
+
+
+def _idle_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
+    far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
+    return [_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)]
+
+
+def _silent_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
     far = np.zeros(FRAMES, np.float32)
-    if rng.random() < 0.3:
-        far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
-    elif rng.random() < 0.2:
-        far[: RATE_HZ * 3 // 2] = _far_end(rng, corpus, True)[: RATE_HZ * 3 // 2]
-    return _call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)
+    return [_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.93)]
 
 
-def make_calls(rng: Generator, corpus: Corpus, with_echo: bool) -> Iterator[Call]:
-    """25 calls. An echo is dear to simulate, so each is heard with two near ends."""
-    for _ in range(10 * with_echo):
-        playback = _playback(rng, corpus)
-        yield _call(rng, corpus, playback, has_voice=True)
-        yield _call(rng, corpus, playback, has_voice=rng.random() < 0.65)
-    for _ in range(3 if with_echo else 23):
-        yield _call_with_no_echo(rng, corpus)
-    yield _call(rng, corpus, Playback(_far_end(rng, corpus, rng.random() < 0.3)), True)  # a headset
-    yield _full_band_call(rng, corpus)
+SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
+    "echo": _echo,
+    "headset": _headset,
+    "idle_far_end": _idle_far_end,
+    "silent_far_end": _silent_far_end,
+    "full_band_echo": lambda rng, corpus: [_full_band_call(rng, corpus, has_far=True)],
+    "full_band_silent_far_end": lambda rng, corpus: [_full_band_call(rng, corpus, has_far=False)],
+}
+
+
+def make_calls(rng: Generator, corpus: Corpus, counts: Mapping[str, int]) -> Iterator[Call]:
+    """The calls of so many of each of the SCENES."""
+    for name, count in counts.items():
+        for _ in range(count):
+            yield from SCENES[name](rng, corpus)

@@ -14,6 +14,7 @@ from scipy import fft, ndimage, signal
 
 RATE_HZ = 16_000
 Audio = NDArray[np.float32]
+KEYPAD_ROWS_HZ, KEYPAD_COLUMNS_HZ = (697, 770, 852, 941), (1209, 1336, 1477)
 
 
 def from_db(level_db: float) -> float:
@@ -24,9 +25,15 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def powers(x: Audio, block_samples: int) -> Audio:
+    """The mean square of every whole block."""
+    blocks = x[: len(x) // block_samples * block_samples].reshape(-1, block_samples)
+    return np.einsum("ij,ij->i", blocks, blocks) / block_samples
+
+
 def active_rms(x: Audio) -> float:
     """The RMS of the 32 ms frames within 25 dB of the loudest."""
-    power = np.mean(x[: len(x) // 512 * 512].reshape(-1, 512) ** 2, axis=1)
+    power = powers(x, 512)
     return float(np.sqrt(np.mean(power[power >= 3e-3 * power.max()]))) + 1e-12
 
 
@@ -66,6 +73,17 @@ def white(rng: Generator, frames: int) -> Audio:
     return rng.standard_normal(frames, np.float32)
 
 
+def onsets(speech: Audio) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The samples at which 50 ms or more of sound begin, and those at which an "s" does."""
+    block = RATE_HZ // 100
+    power = powers(speech, block)
+    # A first difference multiplies the power at 3.4 kHz by 1.5, and higher ones by more.
+    hisses = powers(np.diff(speech, prepend=speech[:1]), block) > 1.5 * power + 1e-3 * power.mean()
+    lasting = (ndimage.binary_opening(x, np.ones(5)) for x in (power > 0.02 * power.mean(), hisses))
+    sounds, hisses = (block * np.flatnonzero(x[1:] & ~x[:-1]) for x in lasting)
+    return sounds, hisses
+
+
 def talk(
     rng: Generator,
     clips: Sequence[Audio],
@@ -73,8 +91,9 @@ def talk(
     start_s: float,
     pause_s: float,
     stretch: int = 1,
+    longest_s: float = 7,
 ) -> Audio:
-    """Turns of random length, from one long clip or several short ones.
+    """Turns of random length, from one long clip or several short ones. Some open with an "s".
 
     A change of speed makes a new voice of an old one. `stretch` is the clips' rate over 16 kHz.
     """
@@ -83,6 +102,7 @@ def talk(
         clip = np.concatenate([clip, clips[rng.integers(len(clips))]])
     clip = clip[rng.integers(max(len(clip) - frames, 1)) :][: frames + frames // 4]
     clip = soxr.resample(clip, 100 + int(rng.integers(-18, 25)), 100)
+    sounds, hisses = onsets(clip)
     if rng.random() < 0.3:  # audiobooks are dull, and slowing them empties the top of the band
         hiss = ndimage.uniform_filter1d(np.abs(butter(clip, 4, 4500, "highpass")), 80)
         treble = butter(white(rng, len(clip)), 4, rng.uniform(5000, 7000), "highpass")
@@ -90,8 +110,10 @@ def talk(
     speech = np.zeros(frames, np.float32)
     at = int(start_s * RATE_HZ)
     while at < frames - RATE_HZ // 4:
-        length = min(int(rng.uniform(0.4, 7) * RATE_HZ * stretch), len(clip), frames - at)
-        first = rng.integers(len(clip) - length + 1)
+        length = min(int(rng.uniform(0.25, longest_s) * RATE_HZ * stretch), len(clip), frames - at)
+        starts = hisses if rng.random() < 0.3 else sounds
+        starts = starts[starts <= len(clip) - length]
+        first = rng.choice(starts) if len(starts) else rng.integers(len(clip) - length + 1)
         fade = np.minimum(np.minimum(np.arange(length) / 160, np.arange(length)[::-1] / 640), 1)
         speech[at : at + length] = clip[first : first + length] * fade * from_db(rng.normal(0, 2.5))
         at += length + int(rng.exponential(pause_s) * RATE_HZ)
@@ -128,6 +150,35 @@ def beeps(rng: Generator, frames: int) -> Audio:
         tone = np.sin(2 * np.pi * pitch_hz * time_s)
         note[: len(tone)] = tone * signal.get_window(taper, len(tone))
     return np.resize(notes, frames)
+
+
+def melody(rng: Generator, frames: int) -> Audio:
+    """Pure notes and chords that never come again, so that a filter has learned none of them."""
+    tune, at, mean_s = np.zeros(frames, np.float32), 0, log_uniform(rng, 0.15, 1)
+    taper, chord_notes = ("tukey", log_uniform(rng, 0.02, 0.5)), rng.integers(1, 4)
+    while at < frames:
+        time_s = np.arange(int(mean_s * rng.uniform(0.5, 1.5) * RATE_HZ)) / RATE_HZ
+        pitches_hz = [log_uniform(rng, 130, 3500) for _ in range(chord_notes)]
+        note = np.sin(2 * np.pi * np.outer(pitches_hz, time_s)).sum(axis=0)
+        note *= signal.get_window(taper, len(note)) * np.exp(-time_s * rng.choice([0, 4]))
+        tune[at : at + len(note)] = note[: frames - at]
+        at += int(len(note) * rng.choice([1, rng.uniform(1, 2)]))
+    return tune
+
+
+def keypad(rng: Generator, frames: int) -> Audio:
+    """A run of a telephone's digits, of unit RMS while they sound."""
+    tones, at = np.zeros(frames, np.float32), rng.integers(frames - RATE_HZ)
+    time_s = np.arange(int(log_uniform(rng, 0.05, 0.3) * RATE_HZ)) / RATE_HZ
+    edge = signal.get_window(("tukey", rng.choice([0, 0.1])), len(time_s))
+    sizes = np.array([1, from_db(rng.uniform(-4, 4))])
+    for _ in range(rng.integers(3, 25)):
+        pair_hz = np.array([rng.choice(KEYPAD_ROWS_HZ), rng.choice(KEYPAD_COLUMNS_HZ)])
+        turns = np.outer(pair_hz * rng.normal(1, 0.003), time_s) + rng.random((2, 1))
+        digit = sizes @ np.sin(2 * np.pi * turns) * edge
+        tones[at : at + len(digit)] = digit[: max(frames - at, 0)]
+        at += len(digit) + int(log_uniform(rng, 0.04, 0.6) * RATE_HZ)
+    return tones
 
 
 def steady_noise(rng: Generator, frames: int) -> Audio:

@@ -52,6 +52,34 @@ def jitter_buffer(rng: Generator, x: Audio, far: Audio) -> Audio:
     return late[: len(x)]
 
 
+def unsteady(rng: Generator, x: Audio) -> Audio:
+    """A client whose delay changes in mid-sentence, in one of three ways.
+
+    It stalls and goes on later, or drops and repeats pitch periods to catch up, or loses packets
+    of the microphone, so that the echo comes earlier. The delay stays within 20 to 600 ms.
+    """
+    kind = rng.choice(["stall", "splice", "lost"])
+    per_s = {"stall": (0.15, 1), "splice": (0.5, 6), "lost": (0.15, 1.5)}[kind]
+    count = int(np.ceil(log_uniform(rng, *per_s) * len(x) / RATE_HZ))
+    delay_s = rng.uniform(0.2, 0.6) if kind == "lost" else rng.uniform(0.02, 0.25)
+    source = np.arange(len(x)) - int(delay_s * RATE_HZ)
+    gain, sign = np.ones(len(x), np.float32), rng.choice([-1, 1])
+    for at in np.sort(rng.integers(len(x), size=count)):
+        if kind == "stall":
+            change_s = log_uniform(rng, 0.01, 0.3)
+            gain[at : at + int(change_s * RATE_HZ)] = 0
+        elif kind == "splice":
+            sign *= -1 if rng.random() < 0.1 else 1
+            change_s = sign * rng.uniform(0.003, 0.015)
+        else:
+            change_s = -0.01 * rng.integers(1, 7)
+        if not 0.02 <= delay_s + change_s <= 0.6:  # the buffer is emptied or filled again
+            change_s = rng.uniform(0.05, 0.4) - delay_s
+        delay_s += change_s
+        source[at:] -= int(change_s * RATE_HZ)
+    return x[source.clip(0)] * gain * (source >= 0)
+
+
 def with_holes(rng: Generator, x: Audio) -> Audio:
     """The reference misses blocks that were played."""
     block = int(rng.choice([160, 320, 640]))
