@@ -13,6 +13,7 @@ from echo_ddsaf.cli.demo import demo
 from echo_ddsaf.cli.devices import devices
 from echo_ddsaf.cli.live import check, live, service
 from echo_ddsaf.cli.paper import paper
+from echo_ddsaf.cli.replay import replay
 from echo_ddsaf.cli.simulate import simulate
 from echo_ddsaf.cli.stream import stream
 
@@ -72,5 +73,6 @@ app.command()(live)
 app.command()(stream)
 app.add_typer(service, name="service")
 app.command()(devices)
+app.command()(replay)
 app.command()(paper)
 _refuse_repeated_flags(app)

@@ -46,6 +46,39 @@ def test_the_reference_is_in_step_again_after_a_gap(gap_s, comes_late, settling_
     assert breaks == (0 if comes_late else 1)
 
 
+@pytest.mark.parametrize(
+    ("gap_s", "leap_s"), [(0.5, 0), (2, 0), (0, 5)], ids=["lost", "muted", "clock set"]
+)
+def test_the_reference_is_in_step_after_a_gap_in_the_stamps(gap_s, leap_s, reference):
+    async def send(link, packets, ahead_s):
+        for _ in range(packets):
+            await asyncio.sleep(0.02)
+            link.capture(PACKET, RATE, 1, start_s=asyncio.get_running_loop().time() + ahead_s)
+
+    async def main():
+        await send(link := Link({}), 5, 0)
+        link.playback(RAMP.tobytes(), RATE, 1)
+        await send(link, 10, 0)
+        await asyncio.sleep(gap_s)
+        await send(link, 3, leap_s)
+
+    run_simulated(main())
+    assert position_s(reference) == pytest.approx(0.26 + gap_s, abs=0.001)
+
+
+def test_a_participant_who_has_left_keeps_only_a_summary():
+    async def main():
+        link = Link({})
+        for participant in ("ada", "bo"):
+            link.capture(PACKET, RATE, 1, participant)
+            await asyncio.sleep(61)
+        return link
+
+    link = run_simulated(main())
+    assert [summary["participant"] for summary in link.summaries] == ["ada", "bo"]
+    assert len(link._microphones) == 1
+
+
 def test_a_reply_that_begins_while_the_microphone_is_late_does_not_run_dry(reference):
     async def speak(link):
         await asyncio.sleep(0.27)

@@ -1,5 +1,6 @@
 import asyncio
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -47,6 +48,22 @@ class Loudspeaker(io.AudioOutput):
     def clear_buffer(self):
         self.client.stop(clears=True)
         self.on_playback_finished(playback_position=0, interrupted=True)
+
+
+def shared(packets):
+    """A microphone that goes on from track to track."""
+    queue, tasks = asyncio.Queue(), []
+
+    async def fill():
+        async for packet in packets:
+            queue.put_nowait(packet)
+
+    async def microphone(*_):
+        tasks.extend([] if tasks else [asyncio.create_task(fill())])
+        while True:
+            yield await queue.get()
+
+    return microphone
 
 
 def test_the_agent_is_interrupted_by_the_user_and_never_by_itself(caplog):
@@ -153,6 +170,54 @@ def test_the_native_audio_source_and_stream_take_it(reference):
     frame = asyncio.run(asyncio.wait_for(main(), 200))
     assert (frame.sample_rate, frame.samples_per_channel) == (RATE_HZ, 240)
     assert np.abs(reference()).max() <= 0.2
+
+
+def test_the_rooms_gain_control_stays_on():
+    async def main():
+        async with call(
+            client, cancel_echo, detects_voice=False, gain_control=agents.NOT_GIVEN
+        ) as agent:
+            return agent.session.room_io.audio_input._apm
+
+    client = Client(1, DELAY_MS)
+    assert run_simulated(main()) is not None
+
+
+@pytest.mark.parametrize("is_selector", [False, True])
+def test_a_second_track_keeps_its_participants_canceller(is_selector):
+    def attach(session):
+        return (lambda _: cancel_echo(session)) if is_selector else cancel_echo(session)
+
+    async def main():
+        async with call(client, attach, detects_voice=False) as agent:
+            await agent.say(far_speech(4, RATE_HZ))
+            await until(client, 2.01)
+            source = agent.session.room_io.audio_input
+            user = source._room.remote_participants["user"]
+            assert source._on_track_available(
+                mock.Mock(), user.track_publications["microphone"], user
+            )
+            await until(client, 4.1)
+            return agent, cancel_echo(agent.session).summaries
+
+    client = Client(4, DELAY_MS)
+    client.microphone = shared(client.microphone(RATE_HZ, 50))
+    agent, [summary] = run_simulated(main())
+    assert summary["duration_s"] == 4
+    assert removed_from_db(2.1, client, agent, RATE_HZ) > 48
+
+
+def test_another_participant_gets_another_canceller():
+    async def main():
+        processor = cancel_echo(new_session(detects_voice=False))
+        for identity in ("ada", "bo", "ada"):
+            processor._on_stream_info_updated(
+                room_name="room", participant_identity=identity, publication_sid="track"
+            )
+            processor._process(frame_of(bytes(4800)))
+        return {each["participant"]: each["duration_s"] for each in processor.summaries}
+
+    assert run_simulated(main()) == {"ada": 0.2, "bo": 0.1}
 
 
 def test_what_cannot_work_is_refused():

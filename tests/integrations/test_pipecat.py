@@ -1,5 +1,6 @@
 import asyncio
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ pytest.importorskip("pipecat")
 
 from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
 from pipecat.audio.mixers.base_audio_mixer import BaseAudioMixer
-from pipecat.frames.frames import FilterEnableFrame
+from pipecat.frames.frames import FilterEnableFrame, UserAudioRawFrame
 
 from echo_ddsaf import EchoError
 from echo_ddsaf.integrations.pipecat import cancel_echo
@@ -180,6 +181,41 @@ def test_the_pipeline_starts_in_time_however_long_the_canceller_loads(monkeypatc
 
     client = Client(1, DELAY_MS)
     assert run_simulated(main()).heard == client.sent != b""
+
+
+def test_each_participant_has_a_canceller(tmp_path):
+    """The transports for Daily and LiveKit push such frames, every participant's in turn."""
+
+    def attach(transport):
+        aec = cancel_echo(transport, name="room", dump=tmp_path)
+        attached.extend([transport.input().push_audio_frame, aec])
+
+    async def hear(user_id, device):
+        async for packet in device.microphone(MIC_RATE_HZ, 20):
+            frame = UserAudioRawFrame(packet, MIC_RATE_HZ, 1, user_id=user_id)
+            await attached[0](frame)
+            heard[user_id] += frame.audio
+
+    async def main():
+        async with call(client, attach, detects_voice=False) as agent:
+            await agent.say(far_speech(4, RATE_HZ))
+            await asyncio.gather(*(hear(*each) for each in devices.items()))
+
+    devices = {"ada": Client(4, (80, 80), seed=1), "bo": Client(4, (200, 200), seed=2)}
+    devices["cy"] = Client(4, DELAY_MS, seed=3)  # has a headset, and says nothing
+    client, attached, heard = Client(4, DELAY_MS), [], dict.fromkeys(devices, b"")
+    client.is_sending = False
+    client.play = lambda data: [devices[user].play(data) for user in ("ada", "bo")]
+    run_simulated(main())
+    for user in ("ada", "bo"):
+        assert (
+            removed_from_db(2, devices[user], SimpleNamespace(heard=heard[user]), MIC_RATE_HZ) > 44
+        )
+    assert np.abs(from_bytes(heard["cy"])).max() < 0.002
+    summaries = attached[1].summaries
+    assert sorted(summary["participant"] for summary in summaries) == list(devices)
+    assert len({summary["name"] for summary in summaries}) == 3
+    assert len({summary["dump"] for summary in summaries} - {None}) == 3
 
 
 def test_what_cannot_work_is_refused():

@@ -17,10 +17,8 @@ the same adapter. The sockets are real and time is simulated, so a run repeats e
 """
 
 import argparse
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -35,10 +33,10 @@ from tools.benchmarks import command
 from tools.benchmarks.agents.client import Audio, Client, Network
 from tools.benchmarks.agents.clock import run_simulated
 from tools.benchmarks.agents.conversation import Call, Voices, call_seconds, converse
+from tools.benchmarks.agents.transports import TRANSPORTS, harness
 from tools.benchmarks.data import RATE_HZ, high_passed, load_talkers
 from tools.benchmarks.peers import INT16_SCALE, Aec3, block_frames
 
-TRANSPORTS = ("protobuf", "twilio", "webrtc", "unstamped", "livekit")
 SYSTEMS = ("untouched", "aec3", "default")
 DELAY_MS = (75, 250)  # the network, the jitter buffer and the device
 
@@ -75,19 +73,6 @@ class _Aec3Loop(Loop):
         samples[:] = np.rint(INT16_SCALE * kept[: samples.size]).clip(-INT16_SCALE, INT16_SCALE - 1)
         self._kept = kept[samples.size :]
         return frames
-
-
-def harness(transport: str) -> tuple[Callable[..., Any], Callable[..., Any], int]:
-    """What runs a call, the adapter, and the microphone's rate."""
-    name = {"webrtc": "webrtc", "livekit": "livekit"}.get(transport, "websocket")
-    module = import_module(f"tools.benchmarks.agents.{name}_call")
-    call, framework = module.call, "livekit" if transport == "livekit" else "pipecat"
-    if transport == "twilio":
-        call = partial(call, module.Twilio())
-    elif name == "websocket":
-        call = partial(call, module.Protobuf(is_stamped=transport == "protobuf"))
-    adapter = import_module(f"echo_ddsaf.integrations.{framework}").cancel_echo
-    return call, adapter, module.MIC_RATE_HZ
 
 
 def _run(transport: str, system: str, voices: Voices, arguments: argparse.Namespace) -> Call:

@@ -150,7 +150,7 @@ async def call(
     attach: Callable[[agents.AgentSession[Any]], Any] | None,
     *,
     detects_voice: bool = True,
-    gain_control: bool = False,
+    gain_control: agents.NotGivenOr[bool] = False,
 ) -> AsyncIterator[Agent]:
     """A running session. `attach` gets it before it starts, and returns the noise cancellation."""
     session = new_session(detects_voice=detects_voice)
