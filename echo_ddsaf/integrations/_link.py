@@ -23,6 +23,9 @@ _SLOW_LOAD_S = 5.0
 _GAP_S = 1.0
 _LAG_S = 0.1
 _ARRIVALS_S = 2.0  # long enough to hold a packet that the network did not delay
+# Stamps show what is lost, so a lag is then nearly always a delay. aiortc holds its packets for
+# 0.3 s after each loss, and such waits can follow each other for seconds.
+_STAMPED_PATIENCE_S = 5.0
 _LEFT_S = 60.0  # a participant who has sent nothing for this long gives up the canceller's memory
 
 _Loading = asyncio.Future[DuplexCanceller]
@@ -89,13 +92,13 @@ class _Arrivals:
         self._captured_s = 0.0
         self._records: deque[tuple[float, float]] = deque()  # (time, offset), both rising
 
-    def note(self, now_s: float, captured_s: float) -> None:
+    def note(self, now_s: float, captured_s: float, memory_s: float) -> None:
         self._captured_s = captured_s
         offset_s, records = now_s - self._captured_s, self._records
         while records and records[-1][1] >= offset_s:
             records.pop()
         records.append((now_s, offset_s))
-        while records[0][0] < now_s - _ARRIVALS_S:
+        while records[0][0] < now_s - memory_s:
             records.popleft()
 
     def lag_s(self, now_s: float) -> float:
@@ -123,11 +126,13 @@ class _Microphone:
             self._in_step_s = -math.inf
         if (canceller := self.canceller or self._loaded()) is None:
             return piece.data
+        patience_s, memory_s = _GAP_S, _ARRIVALS_S
         if start_s is not None:
+            patience_s = memory_s = _STAMPED_PATIENCE_S
             start_s = self._without_long_gaps(start_s, piece.seconds, was_absent)
         clean = canceller.capture(piece.data, channels=piece.unless_mono, start_s=start_s)
-        self._arrivals.note(now_s, canceller._now / piece.rate_hz)
-        if now_s - self._in_step_s > _GAP_S:
+        self._arrivals.note(now_s, canceller._now / piece.rate_hz, memory_s)
+        if now_s - self._in_step_s > patience_s:
             self._arrivals = _Arrivals()
             self.set_clock()
             self._in_step_s = now_s
