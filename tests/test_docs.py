@@ -5,8 +5,11 @@ import re
 from pathlib import Path
 
 import pytest
+import typer
+from typer.testing import CliRunner
 
 from echo_ddsaf.canceller import _canceller
+from echo_ddsaf.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +26,34 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         if "echo_ddsaf.integrations" not in example:  # tests/integrations runs those in a call
             exec(compile(example, page.name, "exec"), names)
+
+
+def command_lines(page):
+    """The words after `echo-ddsaf` in each example for a shell."""
+    text = page.read_text("utf-8").replace("\\\n", " ")
+    fenced = re.findall(r"^```(?:sh|console)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    code = "\n".join([*fenced, *re.findall(r"^    .*", text, re.MULTILINE)])
+    lines = re.findall(r"(?:^ *(?:\$ )?|\| )echo-ddsaf ([^|#<>\n]*)", code, re.MULTILINE)
+    return [line.split() for line in lines]
+
+
+@pytest.mark.parametrize("page", list(filter(command_lines, PAGES)), ids=lambda page: page.name)
+def test_the_command_lines_name_real_commands_and_flags(page):
+    """Most need the reader's files or devices, so they cannot be run."""
+    for words in command_lines(page):
+        command = typer.main.get_command(app)
+        while hasattr(command, "commands") and words and not words[0].startswith("-"):
+            command, words = command.commands[words[0]], words[1:]
+        known = {name for flag in command.params for name in (*flag.opts, *flag.secondary_opts)}
+        assert set(re.findall(r"(?<!\w)--?[a-z][\w-]*", " ".join(words))) <= known | {"--help"}
+
+
+@pytest.mark.parametrize("words", command_lines(ROOT / "docs/simulation.md"), ids=lambda w: w[0])
+def test_the_simulations_command_lines_run(words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = [str(ROOT / word) if word.startswith("recordings/") else word for word in words]
+    assert CliRunner().invoke(app, words, catch_exceptions=False).exit_code == 0
+    assert list(tmp_path.glob("*/*.png"))
 
 
 def test_the_cancellers_docstring_example_holds():

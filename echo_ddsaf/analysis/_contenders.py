@@ -36,7 +36,11 @@ FilterMaker = Callable[[int, float], AdaptiveFilter]  # from (taps, mu)
 
 
 def _attraction(mu: float, gamma: float, literal: bool) -> tuple[float, float]:
-    """`rho` and `beta_w`. Only the second reading gives the paper's results: docs/paper.md."""
+    """`rho` and `beta_w`. Only the second reading gives the paper's results: docs/paper.md.
+
+    With `beta_w = epsilon` instead, DD-SAF falls behind LMS. With `rho = mu gamma`, both sparse
+    filters do, whichever `beta_w` is taken.
+    """
     return (gamma, EPSILON) if literal else (mu * gamma * EPSILON, 1 / EPSILON)
 
 

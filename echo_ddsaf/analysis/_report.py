@@ -16,7 +16,34 @@ from echo_ddsaf.analysis._runner import Result
 def write_report(
     results: Mapping[int, Result] | Mapping[str, Result], folder: str | os.PathLike[str]
 ) -> dict[str, object]:
-    """Write `experiment<key>` as PNG, PDF, SVG and CSV, and `results.json`; return the JSON."""
+    """Write `experiment<key>` as PNG, PDF, SVG and CSV, and `results.json`; return the JSON.
+
+    The CSV has a row for each iteration, or for each point of a sweep. Its columns are each
+    filter's MSD in dB and the two ends of its 95% interval.
+
+    The JSON has one object for each key of `results`, with:
+
+    title, trials, seed
+        What was run. `target_msd_db` and `active_taps` are added if the experiment has them.
+    step
+        The step size. This key and the next five each hold one entry for each filter.
+    steady_state_msd_db
+        Null if a trial diverged.
+    steady_state_ci95_db
+        `[low, high]`, by Student's t on the logarithm of the mean over trials. Null for one trial.
+    iterations_to_converge
+        Until the curve is within 3 dB of the steady state. Null if it fell by less than 3 dB, or
+        still moved by 1 dB between the halves of the steady window.
+    iterations_ci95
+        The iterations at which the two ends of the curve's interval reach that level.
+    diverged_trials
+        Their number.
+    sweep
+        In a sweep, the six keys above with a list over its points for each filter. A sweep of
+        steps also keeps them at each filter's best step, with `best_step` in place of `step`.
+    predicted_msd_db
+        `paper_approximate`, `paper_full` and `diffusion`, for DD-SAF, where the theory applies.
+    """
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     summary: dict[str, object] = {str(key): _summary(result) for key, result in results.items()}

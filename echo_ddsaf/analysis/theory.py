@@ -1,6 +1,8 @@
 """The paper's convergence analysis, and a steady-state prediction that includes inactive taps.
 
 Everything assumes white input and white noise. MSD is `E |system - weights|^2`, not in dB.
+The paper does not say how to find the mean of the attraction's weight `s`, so it is evaluated at
+the true or the mean weight and a typical `|q|`.
 """
 
 from dataclasses import KW_ONLY, dataclass

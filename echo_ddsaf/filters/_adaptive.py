@@ -74,7 +74,7 @@ class DDSAF(_Attracting):
     rho : float
         Attraction toward zero. The paper's experiments use `0.0056 * mu`.
     beta_w, beta_q : float
-        How far a large weight, and a large error memory, shield a tap from the attraction.
+        A weight of `1 / beta_w`, or an error memory of `1 / beta_q`, halves a tap's attraction.
     gamma : float
         Forgetting factor of the error memory, from 0 to below 1.
     warmup : int
