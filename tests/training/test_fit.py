@@ -8,13 +8,16 @@ import soundfile
 from tests.support import near_speech
 from tools.training import checkpoint
 from tools.training.calls.corpus import digest
-from tools.training.features import BAND_FEATURES, SPEECH_BANDS, WHOLE_FEATURES
-from tools.training.recipe import RECIPE, read_stages
+from tools.training.features import BAND_FEATURES, BANDS, SPEECH_BANDS, WHOLE_FEATURES
+from tools.training.kernels import run_network
+from tools.training.recipe import RECIPE
+from tools.training.shape import TRUNK_STEPS
 
 torch = pytest.importorskip("torch")
 
 from tools.training import __main__ as command  # noqa: E402
-from tools.training.model import TRUNK_STEPS, Network, from_weights  # noqa: E402
+from tools.training import model  # noqa: E402
+from tools.training.model import Network, from_weights  # noqa: E402
 
 SMALL = {
     "updates": 4,
@@ -70,29 +73,35 @@ def test_a_run_that_is_resumed_elsewhere_ends_as_an_unbroken_one(train, tmp_path
     ]
 
 
-def random_features(steps):
+def random_features(steps, bands=SPEECH_BANDS):
     torch.manual_seed(0)
-    return torch.randn(steps, 1, SPEECH_BANDS, BAND_FEATURES), torch.randn(steps, 1, WHOLE_FEATURES)
+    return torch.randn(steps, 1, bands, BAND_FEATURES), torch.randn(steps, 1, WHOLE_FEATURES)
 
 
-def test_the_network_looks_no_step_ahead_and_carries_its_memory():
-    (of_bands, of_whole), network = random_features(12), Network(2)
-    whole, _, _ = network(of_bands, of_whole, network.no_memory(1))
-    first, _, memory = network(of_bands[:5], of_whole[:5], network.no_memory(1))
-    rest, _, _ = network(of_bands[6:], of_whole[6:], memory)
-    assert len(whole) == 12 // TRUNK_STEPS
-    assert torch.allclose(torch.cat([first, rest]), whole, atol=0.03)
-    forgetful, _, _ = network(of_bands[6:], of_whole[6:], network.no_memory(1))
-    assert not torch.allclose(forgetful, rest, atol=0.03)
+def stored(network):
+    return {name: weight.numpy() for name, weight in network.state_dict().items()}
+
+
+@torch.no_grad()
+def test_the_kernels_give_step_by_step_what_torch_gives_in_two_chunks(monkeypatch):
+    monkeypatch.setattr(model, "PRECISION", torch.float32)
+    (of_bands, of_whole), network = random_features(20, BANDS), Network(3)
+    for weight in network.parameters():
+        weight += 0.1 * torch.randn_like(weight)
+    ours = run_network(stored(network), of_bands[:, 0].numpy(), of_whole[:, 0].numpy())
+    assert ours.min() < 0.2 < 0.8 < ours.max()
+    memory = network.no_memory(1)
+    for chunk in (slice(8), slice(8, None)):
+        low, top = of_bands[chunk].split(SPEECH_BANDS, dim=2)
+        context, speech, memory = network(low, of_whole[chunk], memory)
+        for steps in (slice(phase, None, TRUNK_STEPS) for phase in range(TRUNK_STEPS)):
+            gains = network.gains(context, low[steps]), network.top_gains(context, top[steps])
+            expected = torch.cat([*gains, speech.sigmoid()[..., None]], dim=2)[:, 0].numpy()
+            assert abs(ours[chunk][steps] - expected).max() < 1e-4
 
 
 def test_added_blocks_change_nothing_at_first():
     features, small = random_features(8), Network(2)
-    large = from_weights({k: x.numpy() for k, x in small.state_dict().items()}, blocks=4)
+    large = from_weights(stored(small), blocks=4)
     assert len(large.blocks) == 4
     assert torch.equal(*(n(*features, n.no_memory(1))[0] for n in (small, large)))
-
-
-@pytest.mark.parametrize(("name", "shipped"), [("suppressor", 280_704), ("denoiser", 511_168)])
-def test_a_network_has_no_more_products_than_the_shipped_one(name, shipped):
-    assert Network(read_stages(RECIPE, name)[-1].blocks).products_per_step() <= shipped

@@ -3,11 +3,17 @@ import pytest
 from echo_ddsaf import EchoError
 from tools.training import checkpoint
 from tools.training.recipe import RECIPE, read_stages
+from tools.training.shape import products_per_step
 
 
 @pytest.mark.parametrize("name", ["suppressor", "denoiser"])
 def test_both_networks_start_from_the_stage_on_noise(name):
     assert [stage.name for stage in read_stages(RECIPE, name)] == ["noise", name]
+
+
+@pytest.mark.parametrize(("name", "shipped"), [("suppressor", 280_704), ("denoiser", 511_168)])
+def test_a_network_has_no_more_products_than_the_shipped_one(name, shipped):
+    assert products_per_step(read_stages(RECIPE, name)[-1].blocks) <= shipped
 
 
 @pytest.mark.parametrize(

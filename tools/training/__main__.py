@@ -19,6 +19,7 @@ from tools.training import checkpoint
 from tools.training.calls.corpus import digest, load_corpus
 from tools.training.fit import Learner, fit
 from tools.training.recipe import RECIPE, read_stages
+from tools.training.shape import products_per_step
 
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -43,7 +44,7 @@ def train(arguments: argparse.Namespace) -> None:
         until = min(stage.updates, (stage is stages[-1] and arguments.until) or stage.updates)
         print(
             f"{stage.name}: {learner.updates} of {stage.updates} updates are made; "
-            f"{learner.network.products_per_step()} products a step",
+            f"{products_per_step(stage.blocks)} products a step",
             flush=True,
         )
         if learner.updates < until:

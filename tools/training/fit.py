@@ -23,8 +23,9 @@ from tools.training.batches import (
 from tools.training.calls.corpus import Corpus
 from tools.training.checkpoint import Checkpoint
 from tools.training.examples import Example
-from tools.training.model import PRECISION, TRUNK_STEPS, Network, from_weights
+from tools.training.model import PRECISION, Network, from_weights
 from tools.training.recipe import Aim, Stage
+from tools.training.shape import TRUNK_STEPS
 
 WEIGHT_DECAY = 0.05
 WARMUP_UPDATES = 100

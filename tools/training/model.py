@@ -1,22 +1,4 @@
-"""The network that shares its weights across bands, in torch.
-
-The 96 bands up to 8 kHz form 16 groups of 6, one for each of a kernel's lanes. Every layer but the
-mixing one treats all groups alike. The trunk runs at every second step:
-
-    x = relu(E features of the group + W features of the whole + place of the group)
-    for each block:
-        n = norm(x)
-        x += J [n, M relu(A n)]        across frequency: M is 16 x 16, and each channel has its own
-        x += LSTM(norm(x))             across time, with a state for each group
-    speech = sigmoid(s . x)
-
-The head runs at every step, on each band's own fresh features, so an onset waits for no trunk:
-
-    gain = sigmoid(u . relu(U features of the band + C x))
-
-C has a part for each of a group's 6 bands. Above 8 kHz the head borrows the mean C x of 6 to 7 kHz:
-the same hiss, and below any codec's roll-off.
-"""
+"""The network of shape.py, in torch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,7 +8,6 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, linear
 
-from echo_ddsaf._kernels import WIDTH
 from tools.training.features import (
     BAND_FEATURES,
     BAND_SOUND_FEATURES,
@@ -34,13 +15,17 @@ from tools.training.features import (
     WHOLE_FEATURES,
     WHOLE_SOUND_FEATURES,
 )
+from tools.training.shape import (
+    CHANNELS,
+    GROUP_BANDS,
+    GROUPS,
+    HEAD_UNITS,
+    LENDING_GROUP,
+    NORM_EPSILON,
+    TRUNK_STEPS,
+    blocks_in,
+)
 
-GROUPS = WIDTH
-GROUP_BANDS = SPEECH_BANDS // GROUPS
-CHANNELS = 32
-HEAD_UNITS = 16
-TRUNK_STEPS = 2
-LENDING_GROUP = 14
 # Training multiplies in bfloat16 where the processor can. Elsewhere that is many times slower.
 PRECISION = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
 
@@ -72,12 +57,12 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """`x` is (runs of the trunk, calls * GROUPS, CHANNELS)."""
-        own = layer_norm(x, [CHANNELS])
+        own = layer_norm(x, [CHANNELS], eps=NORM_EPSILON)
         told = self.tell(own).relu().view(-1, CHANNELS).T.contiguous().view(CHANNELS, -1, GROUPS)
         heard = torch.bmm(told, self.mix.mT).view(CHANNELS, -1).T.contiguous().view_as(own)
         x = x + self.join(torch.cat([own, heard], dim=2))
         h, c = memory.flatten(1, 2).to(x.dtype).split(1)
-        y, (h, c) = self.lstm(layer_norm(x, [CHANNELS]), (h, c))
+        y, (h, c) = self.lstm(layer_norm(x, [CHANNELS], eps=NORM_EPSILON), (h, c))
         return x + y, torch.cat([h, c]).float().view_as(memory)
 
 
@@ -136,21 +121,10 @@ class Network(nn.Module):
         units = self.of_band(of_bands.float()) + lent.mean(dim=2, keepdim=True)
         return self.gain(units.relu()).sigmoid()[..., 0]
 
-    def products_per_step(self) -> int:
-        """The multiplications by a weight in a mean step, up to 8 kHz."""
-        shared = [self.of_group.weight, self.context.weight]
-        once = [self.of_whole.weight, self.speech.weight]
-        for b in self.blocks:
-            shared += [b.tell.weight, b.join.weight, b.lstm.weight_ih_l0, b.lstm.weight_hh_l0]
-            once.append(b.mix)
-        trunk = GROUPS * sum(w.numel() for w in shared) + sum(w.numel() for w in once)
-        head = SPEECH_BANDS * (self.of_band.weight.numel() + self.gain.weight.numel())
-        return trunk // TRUNK_STEPS + head
 
-
-def from_weights(weights: Mapping[str, NDArray[Any]], blocks: int = 0) -> Network:
+def from_weights(weights: Mapping[str, NDArray[Any]], blocks: int) -> Network:
     """The network that these weights describe. Blocks beyond its own change nothing yet."""
-    known = sum(name.endswith(".mix") for name in weights)
+    known = blocks_in(weights)
     network = Network(max(blocks, known))
     for block in network.blocks[known:]:
         block.silence()
