@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -29,33 +29,42 @@ def clean_stream(
     pcm: Pcm, rate: int, channels: Channels, pipe: FarPipe | None, settings: Settings
 ) -> None:
     """Each read is answered at once. At the end of the input the canceller's latency follows."""
-    canceller = (DuplexCanceller if pipe else EchoCanceller)(rate, **asdict(settings))
-    advisor = Advisor(rate, _REMEDIES, lookahead_ms=settings.lookahead_ms)
+    if pipe is None:
+        canceller = EchoCanceller(rate, **asdict(settings))
+        _pump(pcm, channels, canceller, canceller.process, settings)
+        return
+    duplex = DuplexCanceller(rate, **asdict(settings))
+    logging.getLogger("echo_ddsaf").disabled = True  # its advice names no flags
 
-    def clean(frames: NDArray[Any]) -> NDArray[Any]:
+    def capture(*, mic: NDArray[Any], far: object) -> NDArray[Any]:
+        pipe.drain(duplex)
+        return duplex.capture(mic)
+
+    with pipe.feeding(duplex):
+        _pump(pcm, channels, duplex, capture, settings)
+
+
+def _pump(
+    pcm: Pcm,
+    channels: Channels,
+    canceller: EchoCanceller | DuplexCanceller,
+    clean: Callable[..., NDArray[Any]],
+    settings: Settings,
+) -> None:
+    advisor = Advisor(canceller.sample_rate, _REMEDIES, lookahead_ms=settings.lookahead_ms)
+    has_begun = False
+    while data := os.read(_INPUT, READ_BYTES):
+        if not len(frames := pcm.decode(data)):
+            continue
+        has_begun = True
         mic = frames.take(channels.mic, axis=1)
         far = frames.take(channels.far, axis=1) if channels.far else np.zeros_like(mic[:, :1])
-        if pipe and isinstance(canceller, DuplexCanceller):
-            pipe.drain(canceller)
-            result = canceller.capture(mic)
-        elif isinstance(canceller, EchoCanceller):
-            result = canceller.process(mic=mic, far=far)
+        _write(pcm.encode(clean(mic=mic, far=far)))
         for message in advisor.listen(mic=to_float(mic), far=to_float(far), stats=canceller.stats):
             if message != advisor.current.get("no_playback"):
                 warnings.warn(message, stacklevel=2)
-        return result
-
-    with ExitStack() as stack:
-        if pipe and isinstance(canceller, DuplexCanceller):
-            logging.getLogger("echo_ddsaf").disabled = True  # its advice names no flags
-            stack.enter_context(pipe.feeding(canceller))
-        has_begun = False
-        while data := os.read(_INPUT, READ_BYTES):
-            if len(frames := pcm.decode(data)):
-                has_begun = True
-                _write(pcm.encode(clean(frames)))
-        if has_begun:
-            _write(pcm.encode(canceller.flush()))
+    if has_begun:
+        _write(pcm.encode(canceller.flush()))
 
 
 def _write(data: bytes) -> None:

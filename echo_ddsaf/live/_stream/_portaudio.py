@@ -84,6 +84,11 @@ class PortAudioStream(Stream):
             )
         except library.PortAudioError as error:
             raise self._refusal(error) from None
+        except MemoryError as error:  # cffi's callbacks need memory that is writable and executable
+            raise EchoError(
+                "PortAudio needs executable memory, which this process is denied; use a PulseAudio"
+                " or PipeWire device, or `stream`, or lift systemd's MemoryDenyWriteExecute"
+            ) from error
         opened_s = self._stream.latency[1] if is_duplex else self._stream.latency
         latency_s = max(buffer_ms / 1000, opened_s)
         self._longest_pause_s = _PAUSE_LATENCIES * latency_s + _PAUSE_MARGIN_S

@@ -159,3 +159,12 @@ def test_a_fault_that_nobody_met_is_raised_on_leaving(session):
     session._duplex.source = lambda frames: 1 / 0
     with pytest.raises(EchoError, match="ZeroDivisionError"), session:
         harness.wait_until(session._streams[0].has_failed, "the fault")
+
+
+def test_a_process_without_executable_memory_is_told_so(session, monkeypatch):
+    def refuse(**_):
+        raise MemoryError("Cannot allocate write+execute memory for ffi.callback()")
+
+    monkeypatch.setattr(portaudio(), "Stream", refuse)
+    with pytest.raises(EchoError, match="MemoryDenyWriteExecute"), session:
+        pass

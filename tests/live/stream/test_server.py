@@ -104,10 +104,12 @@ def test_a_session_follows_the_default_and_ends_when_a_named_device_stays_away(s
         assert echo_lag_frames(following) > 0
     for role, name in ("sink", "room"), ("source", "room.monitor"):
         wait_until(lambda role=role, name=name: server.set_default(role, name), "the default")
-    with mock.patch("echo_ddsaf.live._stream._server.STALL_S", 0.5), named:
+    with named:
         named.read(RATE // 10)
         server.pactl("unload-module", module)
-        with pytest.raises(EchoError, match=r'"headset" played no audio'):
+        # Only now, since a busy PipeWire can take longer than this to link a new stream.
+        impatient = mock.patch("echo_ddsaf.live._stream._server.STALL_S", 0.5)
+        with impatient, pytest.raises(EchoError, match=r'"headset" played no audio'):
             list(named)
 
 
