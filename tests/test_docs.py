@@ -33,7 +33,9 @@ def command_lines(page):
     text = page.read_text("utf-8").replace("\\\n", " ")
     fenced = re.findall(r"^```(?:sh|console)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     code = "\n".join([*fenced, *re.findall(r"^    .*", text, re.MULTILINE)])
-    lines = re.findall(r"(?:^ *(?:\$ )?|\| )echo-ddsaf ([^|#<>\n]*)", code, re.MULTILINE)
+    # A quote that follows no space closes the argument that holds this command.
+    words = r"""(?:[^|#<>&;\n'"]|(?<= )"[^"]*"|(?<= )'[^']*')*"""
+    lines = re.findall(rf"(?:^ *(?:\$ )?|\| )echo-ddsaf ({words})", code, re.MULTILINE)
     return [line.split() for line in lines]
 
 
