@@ -16,6 +16,7 @@ from echo_ddsaf.cli.paper import paper
 from echo_ddsaf.cli.replay import replay
 from echo_ddsaf.cli.simulate import simulate
 from echo_ddsaf.cli.stream import stream
+from echo_ddsaf.cli.tracks import tracks
 
 
 class _Command(TyperCommand):
@@ -67,6 +68,7 @@ def _root(
 app.command()(demo)
 app.command()(cancel)
 app.command()(batch)
+app.command()(tracks)
 app.command()(simulate)
 app.command()(check)
 app.command()(live)

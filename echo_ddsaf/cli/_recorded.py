@@ -11,7 +11,7 @@ import typer
 CausalOption = Annotated[
     bool,
     typer.Option(
-        "--causal", help="Give exactly what live use would: no offset search, no learning ahead."
+        "--causal", help="Give exactly what live use would: no offset search, no second pass."
     ),
 ]
 OffsetOption = Annotated[

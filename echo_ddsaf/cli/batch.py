@@ -15,6 +15,8 @@ from echo_ddsaf.cli._common import (
     EngineOption,
     JsonOption,
     MaxDelayOption,
+    MaxReductionOption,
+    NoHighPassOption,
     NoSuppressOption,
     TailOption,
     print_json,
@@ -70,13 +72,23 @@ def batch(
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
     no_suppress: NoSuppressOption = False,
     denoise: DenoiseOption = False,
+    max_reduction_db: MaxReductionOption = None,
+    no_high_pass: NoHighPassOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Clean every recorded pair in a folder.
 
-    Pairs that are already done are skipped.
+    Pairs that are already done are skipped. With --denoise, lone files are cleaned too.
     """
-    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
+    settings = settings_from(
+        engine,
+        tail_ms,
+        max_delay_ms,
+        no_suppress,
+        denoise,
+        max_reduction_db=max_reduction_db,
+        no_high_pass=no_high_pass,
+    )
     if jobs is not None and jobs < 1:
         raise SettingError(f"jobs is {jobs}; use 1 or more")
     from echo_ddsaf import EchoCanceller
@@ -90,7 +102,7 @@ def batch(
     mic, far = Choice(mic_track, mic_channel, mic_raw), Choice(far_track, far_channel, far_raw)
     work = Work(Options(settings, causal, offset_ms), mic, far, force)
     within_files = None not in (mic_track, far_track) or None not in (mic_channel, far_channel)
-    candidates, left_out = find_pairs(folder, output, within_files=within_files)
+    candidates, left_out = find_pairs(folder, output, within_files=within_files, lone_files=denoise)
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -143,6 +155,10 @@ def _row(outcome: "Outcome") -> tuple[str, str, str, str, str, str]:
         return outcome.name, outcome.status, "", "", "", outcome.error or ""
     delay = "" if result.delay_ms is None else str(round(result.delay_ms))
     note = "look swapped" if result.swapped else "" if result.echo_found else "no echo"
+    if not result.far_ends:
+        return outcome.name, outcome.status, "", "", "", "noise only"
+    if result.echo_found:
+        note = f"ERLE over {result.erle_share:.0%} of it, delay over {result.delay_share:.0%}"
     return (
         outcome.name,
         outcome.status,

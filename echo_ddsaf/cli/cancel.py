@@ -14,6 +14,8 @@ from echo_ddsaf.cli._common import (
     EngineOption,
     JsonOption,
     MaxDelayOption,
+    MaxReductionOption,
+    NoHighPassOption,
     NoSuppressOption,
     TailOption,
     print_json,
@@ -51,11 +53,12 @@ def cancel(
         ),
     ],
     far: Annotated[
-        Path | None,
+        list[Path] | None,
         typer.Option(
             metavar="FILE",
             readable=False,
-            help="What the loudspeaker played; by default a track or channel of --mic.",
+            help="What the loudspeaker played; by default a track or channel of --mic."
+            " Repeat it for several.",
         ),
     ] = None,
     report: Annotated[
@@ -78,10 +81,20 @@ def cancel(
     max_delay_ms: MaxDelayOption = DEFAULT_MAX_DELAY_MS,
     no_suppress: NoSuppressOption = False,
     denoise: DenoiseOption = False,
+    max_reduction_db: MaxReductionOption = None,
+    no_high_pass: NoHighPassOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Remove the far end's echo from a recorded microphone."""
-    settings = settings_from(engine, tail_ms, max_delay_ms, no_suppress, denoise)
+    settings = settings_from(
+        engine,
+        tail_ms,
+        max_delay_ms,
+        no_suppress,
+        denoise,
+        max_reduction_db=max_reduction_db,
+        no_high_pass=no_high_pass,
+    )
     if far is None and not denoise and {mic_track, far_track, mic_channel, far_channel} == {None}:
         raise EchoError(f"no far end is named; {_ways_to_name_it(mic)}")
     from echo_ddsaf.offline import cancel_file
@@ -91,7 +104,7 @@ def cancel(
         raw, _ = raw_forms(raw_rate, raw_encoding, raw_channels, None, None)
         is_needed = not denoise or {far_track, far_channel} != {None}
         if is_needed or holds_far_end(mic, Choice(mic_track, mic_channel, raw)):
-            far = mic
+            far = [mic]
     with long_task("Cancelling") as progress:
         result = cancel_file(
             mic=mic,
@@ -116,9 +129,13 @@ def cancel(
             tail_ms=tail_ms,
             max_delay_ms=max_delay_ms,
             denoise=denoise,
+            max_reduction_db=max_reduction_db,
+            high_pass=settings.high_pass,
         )
-    if offset_ms is None and result.offset_ms:
-        tell(_explain_offset(result.offset_ms))
+    for path, far_end in zip(far or [], result.far_ends, strict=True):
+        if offset_ms is None and far_end.offset_ms:
+            name = str(path) if result.far_ends[1:] else "The far end's file"
+            tell(_explain_offset(name, far_end.offset_ms))
     if as_json:
         print_json(asdict(result))
     elif result.echo_found:
@@ -140,18 +157,23 @@ def _ways_to_name_it(mic: Path) -> str:
     return "give --far FILE, or --far-track N or --far-channel N of the --mic file"
 
 
-def _explain_offset(offset_ms: float) -> str:
+def _explain_offset(name: str, offset_ms: float) -> str:
     seconds = f"{abs(offset_ms) / 1000:.1f} s"
     if offset_ms > 0:
-        return f"The far end's file starts about {seconds} after the microphone's."
-    line = f"The far end's file starts about {seconds} before the microphone's."
+        return f"{name} starts about {seconds} after the microphone's."
+    line = f"{name} starts about {seconds} before the microphone's."
     if -offset_ms <= DEFAULT_MAX_DELAY_MS:
         line += " If they were recorded together, check which is --mic and which is --far."
     return line
 
 
 def _summary(result: "CancelResult") -> str:
-    line = f"Echo down by {result.erle_db:.1f} dB (all sound by {result.reduction_db:.1f} dB)"
+    from echo_ddsaf.offline._report import removal_of
+
+    line = removal_of(result)
     if result.delay_ms is not None:
-        line += f", delay {round(result.delay_ms)} ms, drift {round(result.drift_ppm):+d} ppm"
+        line += (
+            f", delay {round(result.delay_ms)} ms for {result.delay_share:.0%} of the time,"
+            f" drift {round(result.drift_ppm):+d} ppm for {result.drift_share:.0%}"
+        )
     return line

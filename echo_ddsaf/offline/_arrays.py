@@ -32,6 +32,8 @@ def cancel_arrays(
     tail_ms: float | None = None,
     max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
     denoise: bool = False,
+    max_reduction_db: float | None = None,
+    high_pass: bool = True,
 ) -> NDArray[Any]:
     """`mic` without the echo of `far`: a new array with its shape, dtype and timing.
 
@@ -39,13 +41,21 @@ def cancel_arrays(
     length. `far_sample_rate` is `sample_rate` unless given. The rest is as for `cancel_file`,
     the warnings too.
     """
-    settings = Settings(engine, suppress, tail_ms, max_delay_ms, denoise=denoise)
+    settings = Settings(
+        engine,
+        suppress,
+        tail_ms,
+        max_delay_ms,
+        denoise=denoise,
+        max_reduction_db=max_reduction_db,
+        high_pass=high_pass,
+    )
     options = Options(settings, causal, offset_ms)
     mic, far = np.asarray(mic), np.asarray(far)
     rate = _checked_rate("sample_rate", sample_rate, MIN_RATE_HZ, MAX_HEADER_RATE_HZ)
     far_rate = rate if far_sample_rate is None else far_sample_rate
     far_rate = _checked_rate("far_sample_rate", far_rate, MIN_FAR_RATE_HZ, MAX_HEADER_RATE_HZ)
-    signals = _signal("mic", mic, rate), _signal("far", far, far_rate)
+    signals = _signal("mic", mic, rate), [_signal("far", far, far_rate)]
     clean = np.empty(mic.shape, mic.dtype)
     position = 0
 

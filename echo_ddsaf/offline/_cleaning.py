@@ -1,56 +1,47 @@
 """A whole pair from plan to result; files and arrays differ only in what surrounds this."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from echo_ddsaf._errors import EchoError
-from echo_ddsaf.canceller import EchoCanceller, Stats
-from echo_ddsaf.offline._bleed import Bleed
-from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options, Pair, open_pair, warn_of
-from echo_ddsaf.offline._passes import clean_stretch, denoised
+from echo_ddsaf._errors import EchoError, SettingError
+from echo_ddsaf.offline._fit import Step
+from echo_ddsaf.offline._pair import MIN_FAR_RATE_HZ, Options, Pair, open_pair, open_track, warn_of
 from echo_ddsaf.offline._plan import Plan, make_plan
 from echo_ddsaf.offline._report import Timeline, median
-from echo_ddsaf.offline._result import CancelResult
+from echo_ddsaf.offline._result import CancelResult, FarEnd
 from echo_ddsaf.offline._search import Path, copy_gain_db, fitting_rate
 from echo_ddsaf.offline._spectra import Narrow
+from echo_ddsaf.offline._steps import back_at, cleaned_steps
 from echo_ddsaf.offline._streams import (
     Block,
     Progress,
     Signal,
     block_frames,
-    delayed,
     finite,
-    limited,
     part_of,
     recut,
     reporting,
-    resampled,
+    rising,
 )
 
-# Of the time, roughly, when each step has ended.
-_READ_SHARE, _SEARCH_SHARE, _RATES_SHARE, _PLAN_SHARE = 0.1, 0.25, 0.27, 0.3
+MAX_FAR_ENDS = 8
+
+# Of the time, roughly, when each step has ended; with no search or no second pass, it takes more.
+_READ_SHARE, _PLAN_SHARE, _ONE_PASS_SHARES = 0.01, 0.08, (0.08, 0.16)
+# The same within one far end's plan.
+_FAR_READ_SHARE, _SEARCH_SHARE, _RATES_SHARE = 0.15, 0.9, 0.95
 _WRITE_FRAMES = 1 << 14  # fewer and larger writes cost less
 _SAME_LEVEL_DB = 3.0
 _NOTHING_LEFT_DB = 25.0
 
 
-class _Step(NamedTuple):
-    """One block of the microphone, and what became of it."""
-
-    mic: Block
-    clean: Block
-    stats: Stats | None
-    shift_ms: float  # of the far end, beyond the reported offset
-
-
 def clean_pair(
     mic: Signal,
-    far: Signal | None,
+    fars: Sequence[Signal],
     options: Options,
     write: Callable[[Block], None],
     progress: Progress = lambda _: None,
@@ -61,48 +52,91 @@ def clean_pair(
 
     With no far end, there is only noise to remove.
     """
+    _check_far_ends(len(fars), options)
+    progress, settings, causal = rising(progress), options.settings, options.causal
+    read, planned = _ONE_PASS_SHARES if causal or not fars else (_READ_SHARE, _PLAN_SHARE)
     with ExitStack() as stack:
-        reading = part_of(progress, 0, _READ_SHARE)
-        played = far or Signal("silence", mic.rate, 1, lambda: iter([np.zeros((1, 1), np.float32)]))
-        pair = stack.enter_context(open_pair(mic, played, causal=options.causal, progress=reading))
-        _check_not_the_same(pair)
-        searching = part_of(progress, _READ_SHARE, _SEARCH_SHARE)
-        plan = Plan(options.settings, []) if far is None else make_plan(pair, options, searching)
-        if plan.searched and not plan.stretches and plan.paths.own_voice is None:
-            pair, plan = _at_another_rate(pair, plan, options, stack, progress)
-        if plan.stretches or plan.settings.denoise:
-            timeline = Timeline(pair.frames, pair.rate, spectrograms=spectrograms)
-            blocks = _cleaned(pair, plan, timeline)
-            if pair.rate != mic.rate:
-                blocks = _back_at(mic.rate, blocks, pair)
+        track = stack.enter_context(
+            open_track(mic, causal=causal, progress=part_of(progress, 0, read))
+        )
+        plans, edges = [], np.linspace(read, planned, len(fars) + 1)
+        for k, far in enumerate(fars):
+            share = part_of(progress, *edges[k : k + 2])
+            reading = part_of(share, 0, _FAR_READ_SHARE)
+            pair = stack.enter_context(open_pair(track, far, causal=causal, progress=reading))
+            plans.append(_planned(pair, options, stack, share))
+        echoes = [(pair, plan) for pair, plan in plans if plan.stretches]
+        offset_s = echoes[0][1].offset_s if echoes else plans[0][1].offset_s if plans else 0.0
+        cleaning = part_of(progress, planned, 1)
+        if echoes or settings.denoise:
+            timeline = Timeline(track.frames, track.rate, offset_s, spectrograms=spectrograms)
+            steps = cleaned_steps(track, echoes, settings, timeline, cleaning, causal=causal)
+            blocks = back_at(mic.rate, _noted(track.signal, steps, timeline), track)
         else:
-            timeline = Timeline(pair.recorded_frames, mic.rate, spectrograms=spectrograms)
+            timeline = Timeline(track.recorded_frames, mic.rate, 0, spectrograms=spectrograms)
             blocks = _untouched(mic, timeline)
-        written, blocks = 0, recut(blocks, _WRITE_FRAMES)
-        for block in reporting(
-            blocks, pair.recorded_frames, part_of(progress, _PLAN_SHARE, 1), len
-        ):
+        written = 0
+        for block in reporting(recut(blocks, _WRITE_FRAMES), track.recorded_frames, cleaning, len):
             write(np.broadcast_to(block, (len(block), mic.channels)))
             written += len(block)
-    if written != pair.recorded_frames:
+    if written != track.recorded_frames:
         raise EchoError(f"{mic.name} changed while it was read; wait until it is finished")
 
+    result = _result([plan for _, plan in plans], timeline, offset_s, written / mic.rate)
+    if count := timeline.nonfinite_samples:
+        warnings.warn(
+            f"{mic.name}: {count} NaN or infinite samples were taken as zero", stacklevel=2
+        )
+    for (pair, plan), far_end in zip(plans, result.far_ends, strict=True):
+        _warn(pair, plan, far_end.echo_found, result)
+    return result, timeline
+
+
+def _check_far_ends(count: int, options: Options) -> None:
+    if count > MAX_FAR_ENDS:
+        raise SettingError(f"{count} far ends are named; give at most {MAX_FAR_ENDS}")
+    if count > 1 and (options.causal or options.offset_ms is not None):
+        flag = "--causal" if options.causal else "--offset-ms"
+        raise SettingError(f"{flag} takes one far end; drop it, and each is lined up by itself")
+
+
+def _planned(
+    pair: Pair, options: Options, stack: ExitStack, progress: Progress
+) -> tuple[Pair, Plan]:
+    _check_not_the_same(pair)
+    plan = make_plan(pair, options, part_of(progress, _FAR_READ_SHARE, _SEARCH_SHARE))
+    if plan.searched and not plan.stretches and plan.paths.own_voice is None:
+        return _at_another_rate(pair, plan, options, stack, progress)
+    return pair, plan
+
+
+def _result(
+    plans: list[Plan], timeline: Timeline, offset_s: float, duration_s: float
+) -> CancelResult:
     delay_ms = median(timeline.delay_ms)
-    result = CancelResult(
-        echo_found=bool(plan.stretches) if plan.searched else delay_ms is not None,
-        swapped=plan.paths.own_voice is not None and plan.paths.sure and not plan.stretches,
+    far_ends = tuple(
+        FarEnd(
+            bool(plan.stretches) if plan.searched else delay_ms is not None,
+            round(1000 * plan.offset_s, 6),
+        )
+        for plan in plans
+    )
+    echo_found = any(far_end.echo_found for far_end in far_ends)
+    has_copy = any(plan.paths.own_voice is not None and plan.paths.sure for plan in plans)
+    return CancelResult(
+        echo_found=echo_found,
+        swapped=has_copy and not any(plan.stretches for plan in plans),
         erle_db=timeline.erle_db(),
         reduction_db=timeline.reduction_db(),
-        offset_ms=round(1000 * plan.offset_s, 6),
+        offset_ms=round(1000 * offset_s, 6),
         delay_ms=delay_ms,
         drift_ppm=median(timeline.drift_ppm) or 0.0,
-        duration_s=pair.recorded_frames / mic.rate,
+        duration_s=duration_s,
+        erle_share=timeline.erle_share() if echo_found else 0.0,
+        delay_share=timeline.delay_share(),
+        drift_share=timeline.drift_share(),
+        far_ends=far_ends,
     )
-    if timeline.nonfinite_samples:
-        warn_of(pair, f"{timeline.nonfinite_samples} NaN or infinite samples were taken as zero")
-    if far is not None:
-        _warn(pair, plan, result)
-    return result, timeline
 
 
 def _check_not_the_same(pair: Pair) -> None:
@@ -130,7 +164,7 @@ def _at_another_rate(
         return pair, plan
     far = replace(pair.far, rate=rate)
     other = replace(pair, far=far, narrow_far=stack.enter_context(closing(Narrow(far))))
-    other_plan = make_plan(other, options, part_of(progress, _RATES_SHARE, _PLAN_SHARE))
+    other_plan = make_plan(other, options, part_of(progress, _RATES_SHARE, 1))
     if not other_plan.stretches:
         return pair, plan
     message = f"its echo fits {far.name} at {rate} Hz, not at the stated {pair.far.rate} Hz"
@@ -141,74 +175,19 @@ def _at_another_rate(
     return other, other_plan
 
 
-def _cleaned(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[Block]:
-    for step in _steps(pair, plan, timeline):
-        timeline.add(*step)
+def _noted(mic: Signal, steps: Iterator[Step], timeline: Timeline) -> Iterator[Block]:
+    """The output. The steps' own microphone has been filtered, so the timeline reads it anew."""
+    heard = recut(mic.blocks(), block_frames(mic.rate))
+    held = np.zeros((0, mic.channels), np.float32)
+    for step in steps:
+        assert step.clean is not None
+        while len(held) < len(step.clean) and (block := next(heard, None)) is not None:
+            held = np.concatenate([held, block])
+        if len(held) < len(step.clean):
+            return
+        timeline.add(held[: len(step.clean)], step.clean, step.stats, step.lag_s)
+        held = held[len(step.clean) :]
         yield step.clean
-
-
-def _steps(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[_Step]:
-    echo, own_voice, _ = plan.paths
-    if not plan.stretches:
-        heard = recut(pair.mic.blocks(), block_frames(pair.rate))
-        steps: Iterator[_Step] = (_Step(mic, mic, None, 0) for mic in heard)
-    elif echo is None or own_voice is None:
-        return _cancelled(pair, plan, timeline)
-    else:
-        bleed = Bleed(pair.narrow_mic, pair.narrow_far, echo, own_voice)
-        muted = replace(pair, far=bleed.reference(pair.far, pair.rate))
-        # The guard would put the noise back, so denoising comes after it.
-        echo_only = replace(plan, settings=replace(plan.settings, denoise=False))
-        steps = _reworked(
-            _cancelled(muted, echo_only, timeline),
-            lambda steps: bleed.guarded(
-                (np.hstack(step[:2]) for step in steps), pair.rate, pair.mic.channels
-            ),
-        )
-    if not plan.settings.denoise:
-        return steps
-    canceller = EchoCanceller(pair.rate, denoise=True)
-    return _reworked(steps, lambda steps: denoised(canceller, (step.clean for step in steps)))
-
-
-def _reworked(
-    steps: Iterator[_Step], rework: Callable[[Iterator[_Step]], Iterator[Block]]
-) -> Iterator[_Step]:
-    """`steps` with another output, which `rework` gives in step but in blocks of its own size."""
-    waiting: deque[_Step] = deque()
-
-    def noted() -> Iterator[_Step]:
-        for step in steps:
-            waiting.append(step)
-            yield step
-
-    held = None
-    for piece in rework(noted()):
-        held = piece if held is None else np.concatenate([held, piece])
-        while waiting and len(waiting[0].mic) <= len(held):
-            step = waiting.popleft()
-            yield step._replace(clean=held[: len(step.mic)])
-            held = held[len(step.mic) :]
-
-
-def _cancelled(pair: Pair, plan: Plan, timeline: Timeline) -> Iterator[_Step]:
-    starts = [round(stretch.start_s * pair.rate) for stretch in plan.stretches]
-    stretches = [each for each, at in zip(plan.stretches, starts, strict=True) if at < pair.frames]
-    ends = [*starts[1 : len(stretches)], pair.frames]
-    for stretch, end in zip(stretches, ends, strict=True):
-        canceller = EchoCanceller(pair.rate, **asdict(plan.settings))
-        shift_ms = 1000 * (stretch.shift_s - plan.offset_s)
-        for mic, clean in clean_stretch(canceller, pair, stretch, end):
-            yield _Step(mic, clean, canceller.stats, shift_ms)
-    timeline.echo_path, timeline.echo_path_start_ms = canceller.echo_path(), shift_ms
-
-
-def _back_at(rate: int, blocks: Iterator[Block], pair: Pair) -> Iterator[Block]:
-    """The output at the microphone's own rate and length."""
-    fast = resampled(replace(pair.mic, blocks=lambda: blocks), rate)
-    yield from limited(delayed(fast, 0, pair.mic.channels), pair.recorded_frames)
-    for _ in blocks:  # their end completes the timeline
-        pass
 
 
 def _untouched(mic: Signal, timeline: Timeline) -> Iterator[Block]:
@@ -217,11 +196,11 @@ def _untouched(mic: Signal, timeline: Timeline) -> Iterator[Block]:
         yield finite(block)
 
 
-def _warn(pair: Pair, plan: Plan, result: CancelResult) -> None:
+def _warn(pair: Pair, plan: Plan, echo_found: bool, result: CancelResult) -> None:
     far, (echo, own_voice, _) = pair.far.name, plan.paths
-    outcome = (
-        "only noise was removed" if plan.settings.denoise else "the microphone is left untouched"
-    )
+    outcome = "the microphone is left untouched"
+    if result.echo_found or plan.settings.denoise:
+        outcome = "it was not used" if result.echo_found else "only noise was removed"
     if own_voice is not None and plan.stretches:
         warn_of(pair, f"{far} also holds its voice, which was kept while the echo was removed")
     elif own_voice is not None:
@@ -232,13 +211,13 @@ def _warn(pair: Pair, plan: Plan, result: CancelResult) -> None:
             f"{far} {finding}, so {outcome}; if the two are swapped, exchange them,"
             f" and if it does hold an echo of {far}, give --offset-ms {offset_ms}",
         )
-    elif plan.searched and not result.echo_found:
+    elif plan.searched and not echo_found:
         warn_of(
             pair,
             f"no echo of {far} was found, so {outcome};"
             " check that the two belong together, or give the offset",
         )
-    elif not result.echo_found:
+    elif not echo_found:
         warn_of(pair, f"no echo of {far} was found within the longest delay; check the offset")
     elif plan.searched and echo is not None and _is_delayed_copy(echo, result):
         warn_of(

@@ -1,8 +1,9 @@
 """Which track and channels of which file are the microphone, and which the far end."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from numbers import Integral
 
 import numpy as np
@@ -38,9 +39,36 @@ def raw_forms(
 
 
 def open_inputs(
+    mic_path: StrPath, mic: Choice, far_paths: Sequence[StrPath], far: Choice
+) -> tuple[AudioFile, Signal, list[Signal]]:
+    """The microphone's file, its signal, and the far ends."""
+    if not far_paths:
+        return *_open_microphone(mic_path, mic), []
+    for one, other in combinations(far_paths, 2):
+        if same_file(one, other):
+            raise SettingError(f"{other} is named as a far end twice; name each once")
+    opened = []
+    for path in far_paths:
+        is_shared = far_paths[1:] and not same_file(mic_path, path)
+        opened.append(
+            _open_both(mic_path, mic, path, where_needed(path, far) if is_shared else far)
+        )
+    # A far end within the microphone's own file decides what is left of that.
+    own = next((k for k, path in enumerate(far_paths) if same_file(mic_path, path)), 0)
+    return *opened[own][:2], [played for _, _, played in opened]
+
+
+def where_needed(path: StrPath, choice: Choice) -> Choice:
+    """A track's number that is given for many files is for those that have several."""
+    if choice.track is None:
+        return choice
+    has_several = len(AudioFile(path, raw=choice.raw).tracks) > 1
+    return choice if has_several else replace(choice, track=None)
+
+
+def _open_both(
     mic_path: StrPath, mic: Choice, far_path: StrPath, far: Choice
 ) -> tuple[AudioFile, Signal, Signal]:
-    """The microphone's file, and the two signals."""
     mic_file = AudioFile(mic_path, 1 if mic.track is None else mic.track, mic.raw)
     is_one_file = same_file(mic_path, far_path)
     if is_one_file:
@@ -57,8 +85,8 @@ def open_inputs(
     for file, flag in (mic_file, "--mic-track"), (far_file, "--far-track"):
         if flag in unchosen:
             _check_one_track(file, " and ".join(unchosen) if is_one_file else flag)
-    _check_rate(mic_file, MIN_RATE_HZ, "a microphone")
-    _check_rate(far_file, MIN_FAR_RATE_HZ, "a far end")
+    check_rate(mic_file, MIN_RATE_HZ, "a microphone")
+    check_rate(far_file, MIN_FAR_RATE_HZ, "a far end")
     mics, fars = _channels(mic_file, mic.channel), _channels(far_file, far.channel)
     if is_one_file and mic_file.track == far_file.track:
         if mic.channel is None and far.channel is not None:
@@ -71,16 +99,15 @@ def open_inputs(
                 " audio; name two files, two tracks with --mic-track and --far-track, or two"
                 " channels with --mic-channel and --far-channel"
             )
-    return mic_file, _signal(mic_file, mics), _signal(far_file, fars)
+    return mic_file, signal_of(mic_file, mics), signal_of(far_file, fars)
 
 
-def open_microphone(path: StrPath, mic: Choice) -> tuple[AudioFile, Signal, None]:
-    """As `open_inputs`, with no far end."""
+def _open_microphone(path: StrPath, mic: Choice) -> tuple[AudioFile, Signal]:
     file = AudioFile(path, 1 if mic.track is None else mic.track, mic.raw)
     if mic.track is None:
         _check_one_track(file, "--mic-track")
-    _check_rate(file, MIN_RATE_HZ, "a microphone")
-    return file, _signal(file, _channels(file, mic.channel)), None
+    check_rate(file, MIN_RATE_HZ, "a microphone")
+    return file, signal_of(file, _channels(file, mic.channel))
 
 
 def holds_far_end(path: StrPath, mic: Choice) -> bool:
@@ -130,7 +157,7 @@ def _within_one_file(mic: Choice, far: Choice, tracks: int) -> tuple[Choice, Cho
     return replace(mic, track=mic.track or track), replace(far, track=far.track or track)
 
 
-def _check_rate(file: AudioFile, least_hz: int, role: str) -> None:
+def check_rate(file: AudioFile, least_hz: int, role: str) -> None:
     if file.rate < least_hz:
         raise EchoError(
             f"{file.path} has a sample rate of {file.rate} Hz, and {role} needs at least"
@@ -149,7 +176,7 @@ def _channels(file: AudioFile, number: int | None) -> list[int]:
     return [number - 1]
 
 
-def _signal(file: AudioFile, channels: list[int]) -> Signal:
+def signal_of(file: AudioFile, channels: list[int]) -> Signal:
     name = f"{file.path} track {file.track}" if len(file.tracks) > 1 else str(file.path)
     dtype = "float64" if file.subtype in _BEYOND_FLOAT32 else "float32"
 

@@ -23,7 +23,6 @@ from echo_ddsaf.offline._streams import (
     delayed,
     finite,
     limited,
-    part_of,
     reporting,
     resampled,
 )
@@ -62,13 +61,26 @@ class Options:
 
 
 @dataclass(frozen=True)
+class Track:
+    """A microphone that has been read through."""
+
+    signal: Signal  # at a rate that the canceller takes; one channel if all are the same
+    frames: int  # of `signal`
+    narrow: Narrow
+    recorded_frames: int  # at its own rate
+
+    @property
+    def rate(self) -> int:
+        return self.signal.rate
+
+
+@dataclass(frozen=True)
 class Pair:
-    mic: Signal  # at a rate that the canceller takes; one channel if all are the same
+    mic: Signal  # a track's
     far: Signal  # with at most two channels
     frames: int  # of `mic`
     narrow_mic: Narrow
     narrow_far: Narrow
-    recorded_frames: int  # of the microphone at its own rate
 
     @property
     def rate(self) -> int:
@@ -93,29 +105,33 @@ class _Survey:
 
 
 @contextmanager
-def open_pair(mic: Signal, far: Signal, *, causal: bool, progress: Progress) -> Iterator[Pair]:
-    """Read both through. Unless `causal`, far channels that add nothing are left out."""
+def open_track(mic: Signal, *, causal: bool, progress: Progress) -> Iterator[Track]:
     if mic.channels > MAX_MIC_CHANNELS:
         raise SettingError(
             f"{mic.name} has {mic.channels} channels, and at most {MAX_MIC_CHANNELS} microphones"
             " are cleaned at once; choose one with --mic-channel"
         )
+    heard = _Survey(mic, progress)
+    with closing(heard.narrow):
+        if not causal and is_one_sound(heard.products):
+            mic = mic.pick([0])
+        yield Track(*_slowed(mic, heard.frames), heard.narrow, heard.frames)
+
+
+@contextmanager
+def open_pair(mic: Track, far: Signal, *, causal: bool, progress: Progress) -> Iterator[Pair]:
+    """Read the far end through. Unless `causal`, channels that add nothing are left out."""
     with ExitStack() as stack:
-        played = _Survey(far, part_of(progress, 0, 0.5))
+        played = _Survey(far, progress)
         stack.enter_context(closing(played.narrow))
         distinct = list(range(far.channels)) if causal else _distinct_channels(played.products)
         if len(distinct) <= MAX_FAR_CHANNELS:
             far = far.pick(distinct)
         else:
             far = _folded(far)
-            played = _Survey(far, part_of(progress, 0.5, 0.5))
+            played = _Survey(far, lambda _: progress(1))
             stack.enter_context(closing(played.narrow))
-        heard = _Survey(mic, part_of(progress, 0.5, 1))
-        stack.enter_context(closing(heard.narrow))
-        if not causal and is_one_sound(heard.products):
-            mic = mic.pick([0])
-        mic, frames = _slowed(mic, heard.frames)
-        yield Pair(mic, far, frames, heard.narrow, played.narrow, heard.frames)
+        yield Pair(mic.signal, far, mic.frames, mic.narrow, played.narrow)
 
 
 def _distinct_channels(products: Block) -> list[int]:

@@ -1,16 +1,19 @@
-"""One stretch of a recording through a canceller: once to learn, then once to clean."""
+"""The first pass: each stretch goes through a canceller, once to learn and once to clean."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from dataclasses import asdict, replace
+from itertools import chain, islice, tee
 
 import numpy as np
 import soxr
 from scipy import fft
 
 from echo_ddsaf.canceller import EchoCanceller
+from echo_ddsaf.offline._fit import Step
 from echo_ddsaf.offline._pair import Pair
-from echo_ddsaf.offline._plan import Stretch
+from echo_ddsaf.offline._plan import Plan, Stretch
+from echo_ddsaf.offline._report import Timeline
 from echo_ddsaf.offline._streams import (
     BLOCK_S,
     Block,
@@ -28,42 +31,54 @@ _RUN_UP_BLOCKS = 20  # far-end sound this long before a stretch can still echo i
 Blocks = tuple[Block, Block]  # microphone, far end
 
 
-def clean_stretch(
-    canceller: EchoCanceller, pair: Pair, stretch: Stretch, end: int
-) -> Iterator[Blocks]:
-    """The microphone and its cleaned form, in step, from the stretch's start to frame `end`."""
+def first_pass(pair: Pair, plan: Plan, timeline: Timeline, *, with_linear: bool) -> Iterator[Step]:
+    """The whole recording. A second canceller, with no suppressor, gives the linear output."""
+    starts = [round(stretch.start_s * pair.rate) for stretch in plan.stretches]
+    stretches = [each for each, at in zip(plan.stretches, starts, strict=True) if at < pair.frames]
+    ends = [*starts[1 : len(stretches)], pair.frames]
+    kinds = [plan.settings]
+    if with_linear and plan.settings.suppress is not False:
+        kinds.append(replace(plan.settings, suppress=False))
+    for stretch, end in zip(stretches, ends, strict=True):
+        cancellers = [EchoCanceller(pair.rate, **asdict(settings)) for settings in kinds]
+        inputs = tee(_blocks(pair, stretch, end, cancellers[0].latency_samples), len(kinds))
+        frames = end - round(stretch.start_s * pair.rate)
+        runs = [_run(*each, stretch, frames) for each in zip(cancellers, inputs, strict=True)]
+        for outputs in zip(*runs, strict=True):
+            (mic, clean), (_, linear), stats = outputs[0], outputs[-1], cancellers[0].stats
+            lag_s = None if stats.delay_ms is None else stretch.shift_s + stats.delay_ms / 1000
+            yield Step(mic, linear if with_linear else None, clean, stats, lag_s)
+    timeline.echo_path = cancellers[0].echo_path()
+    timeline.echo_path_start_ms = 1000 * (stretch.shift_s - plan.offset_s)
+
+
+def _blocks(pair: Pair, stretch: Stretch, end: int, latency: int) -> Iterator[Blocks]:
+    """What a canceller is fed for a stretch that ends at frame `end`, with its run-up."""
     size = block_frames(pair.rate)
     start = round(stretch.start_s * pair.rate)
     run_up_blocks = _RUN_UP_BLOCKS if stretch.learn_s else 0
     first = start - run_up_blocks * size
-    length = min(end + canceller.latency_samples, pair.frames) - first
+    length = min(end + latency, pair.frames) - first
     mic = delayed(pair.mic.blocks(), -first, pair.mic.channels)
     shift = round(stretch.shift_s * pair.rate)
     far = delayed(resampled(pair.far, pair.rate), shift - first, pair.far.channels)
-    blocks: Iterator[Blocks] = zip(
-        recut(limited(mic, length), size), recut(limited(far, length), size), strict=True
-    )
+    return zip(recut(limited(mic, length), size), recut(limited(far, length), size), strict=True)
+
+
+def _run(
+    canceller: EchoCanceller, blocks: Iterator[Blocks], stretch: Stretch, frames: int
+) -> Iterator[Blocks]:
+    """The microphone and its cleaned form, in step."""
     if stretch.learn_s:
-        run_up = list(islice(blocks, run_up_blocks))
+        run_up = list(islice(blocks, _RUN_UP_BLOCKS))
         opening = list(islice(blocks, round(stretch.learn_s / BLOCK_S)))
-        _learn(canceller, run_up, opening, mic_is_missing=start == 0)
+        _learn(canceller, run_up, opening, mic_is_missing=stretch.start_s == 0)
         blocks = chain(opening, blocks)
 
     waiting: deque[Block] = deque()
     cleaned = skipped(_processed(canceller, blocks, waiting), canceller.latency_samples)
-    for clean in recut(limited(cleaned, end - start), size):
+    for clean in recut(limited(cleaned, frames), block_frames(canceller.sample_rate)):
         yield waiting.popleft()[: len(clean)], clean
-
-
-def denoised(canceller: EchoCanceller, blocks: Iterable[Block]) -> Iterator[Block]:
-    """`blocks` through the canceller while nothing plays, with their timing kept."""
-
-    def processed() -> Iterator[Block]:
-        for block in blocks:
-            yield canceller.process(mic=block, far=np.zeros(len(block), block.dtype))
-        yield canceller.flush()
-
-    return skipped(processed(), canceller.latency_samples)
 
 
 def _processed(

@@ -38,6 +38,7 @@ class Plan:
     offset_s: float = 0.0
     searched: bool = False
     paths: Directions = field(default_factory=Directions)
+    lags_s: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))  # by segment
 
 
 def make_plan(pair: Pair, options: Options, progress: Progress) -> Plan:
@@ -66,7 +67,7 @@ def make_plan(pair: Pair, options: Options, progress: Progress) -> Plan:
     ]
     together = -_LAG_ERROR_S <= lags_s[first] <= options.settings.max_delay_ms / 1000
     offset_s = 0.0 if together else _round_down(lags_s[first])
-    return Plan(settings, stretches, offset_s, True, found.paths)
+    return Plan(settings, stretches, offset_s, True, found.paths, lags_s)
 
 
 def _converges(pair: Pair, settings: Settings) -> bool:

@@ -4,6 +4,14 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class FarEnd:
+    """What was found of one far end. The fields mean what those of `CancelResult` do."""
+
+    echo_found: bool
+    offset_ms: float
+
+
+@dataclass(frozen=True)
 class CancelResult:
     """The outcome of `cancel_file`. Its fields are the keys of `echo-ddsaf cancel --json`.
 
@@ -27,6 +35,11 @@ class CancelResult:
         The length of the microphone and of the output.
     clipped_samples
         Output samples that were limited to full scale.
+    erle_share, delay_share, drift_share
+        The share of the recording, 0 to 1, that `erle_db` was measured on, in which the delay is
+        within 5 ms of `delay_ms`, and in which the drift is within 10 ppm of `drift_ppm`.
+    far_ends
+        One for each far end, in order. Offset, delay and drift above are of the first with an echo.
     """
 
     echo_found: bool
@@ -38,3 +51,7 @@ class CancelResult:
     drift_ppm: float
     duration_s: float
     clipped_samples: int = 0
+    erle_share: float = 0.0
+    delay_share: float = 0.0
+    drift_share: float = 0.0
+    far_ends: tuple[FarEnd, ...] = ()

@@ -1,6 +1,6 @@
-"""Short-time spectra, and the narrow mono form in which two signals are compared."""
+"""Signals that can be read at any place, and the narrow mono form in which two are compared."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from tempfile import SpooledTemporaryFile, gettempdir
 
@@ -23,31 +23,34 @@ WINDOW = np.sin(np.pi * (np.arange(2 * HOP) + 0.5) / (2 * HOP)).astype(np.float3
 BAND_STARTS = np.array([5, 12, 20, 32, 48, 72, 100])  # bins; from LOWEST_HZ, in widening steps
 
 _EMPTY_SHARE = 1e-3  # of the mean over all frequencies: below it a band holds only rounding
+_QUIET_SHARE = 0.01  # of a frequency's mean: whitening does not raise what is fainter
 _IN_MEMORY_BYTES = 1 << 20  # half a minute
-_SAMPLE_BYTES = 4
 
 Spectra = NDArray[np.complex64]
 
 
-class Narrow:
-    """A signal as one finite channel at `SEARCH_RATE_HZ`, which can be read at any place.
+class Tape:
+    """Blocks that can be read again at any place.
 
-    All but a short one is kept in a temporary file, so that no length needs more memory.
+    All but a short tape is kept in a temporary file, so that no length needs more memory. Half
+    precision keeps its error 70 dB under the sound at any level, which is enough for a reference.
     """
 
-    def __init__(self, signal: Signal) -> None:
+    def __init__(self, blocks: Iterable[Block], channels: int, dtype: str = "float16") -> None:
         self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self.frames = 0
+        self._dtype = np.dtype(dtype)
+        self.frames, self.channels = 0, channels
         try:
-            for block in _narrow_mono(signal):
+            for block in blocks:
                 self._append(block)
         except BaseException:
             self.close()
             raise
 
     def _append(self, block: Block) -> None:
+        top = float(np.finfo(self._dtype).max)
         try:
-            self._file.write(block.astype(np.float32, copy=False).tobytes())
+            self._file.write(np.clip(finite(block), -top, top).astype(self._dtype).tobytes())
             self._file.flush()
         except OSError as error:
             raise EchoError(
@@ -56,26 +59,50 @@ class Narrow:
             ) from error
         self.frames += len(block)
 
+    def read(self, start: int, frames: int) -> Block:
+        """`(frames, channels)` from `start`, with silence before and after the signal."""
+        samples = np.zeros((frames, self.channels), np.float32)
+        first, end = max(start, 0), min(start + frames, self.frames)
+        if first < end:
+            frame_bytes = self.channels * self._dtype.itemsize
+            self._file.seek(first * frame_bytes)
+            data = np.frombuffer(self._file.read((end - first) * frame_bytes), self._dtype)
+            samples[first - start : end - start] = data.reshape(-1, self.channels)
+        return samples
+
+    def blocks(self) -> Iterator[Block]:
+        for start in range(0, self.frames, SEGMENT_FRAMES):
+            yield self.read(start, min(SEGMENT_FRAMES, self.frames - start))
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class Narrow:
+    """A signal as one finite channel at `SEARCH_RATE_HZ`, which can be read at any place."""
+
+    def __init__(self, signal: Signal) -> None:
+        self.tape = Tape(_narrow_mono(signal), 1, "float32")
+        self.frames = self.tape.frames
+
+    @property
+    def seconds(self) -> float:
+        return self.frames / SEARCH_RATE_HZ
+
     @property
     def segments(self) -> int:
         return -(-self.frames // SEGMENT_FRAMES)
 
     def read(self, start: int, frames: int) -> Block:
         """`frames` samples from `start`, with silence before and after the signal."""
-        samples = np.zeros(frames, np.float32)
-        first, end = max(start, 0), min(start + frames, self.frames)
-        if first < end:
-            self._file.seek(first * _SAMPLE_BYTES)
-            data = self._file.read((end - first) * _SAMPLE_BYTES)
-            samples[first - start : end - start] = np.frombuffer(data, np.float32)
-        return samples
+        return self.tape.read(start, frames)[:, 0]
 
     def spectra(self, start: int, hops: int) -> Spectra:
         """`(hops, bins)`. The first window is centred on sample `start`."""
         return short_time(self.read(start - HOP, (hops + 1) * HOP), WINDOW, HOP)
 
     def close(self) -> None:
-        self._file.close()
+        self.tape.close()
 
 
 def _narrow_mono(signal: Signal) -> Iterator[Block]:
@@ -96,7 +123,8 @@ def short_time(samples: Block, window: Block, hop: int) -> Spectra:
 
 
 def power_of(spectra: Spectra) -> Block:
-    return np.asarray(spectra.real**2 + spectra.imag**2)
+    power = np.abs(spectra)  # one vectorised pass, where the two parts would take three
+    return np.asarray(np.square(power, out=power))
 
 
 def band_sums(values: Block) -> Block:
@@ -108,3 +136,11 @@ def floored(magnitude: Block, quiet_share: float) -> Block:
     """Magnitudes plus a share of their frequency's mean, so that faint sounds count less."""
     mean = magnitude.mean(axis=0)
     return np.asarray(magnitude + (quiet_share * mean + _EMPTY_SHARE * mean.mean() + 1e-20))
+
+
+def whitened(spectra: Spectra) -> Block:
+    """The waveform with every moment and frequency made about equally loud."""
+    flat = spectra / floored(np.abs(spectra), _QUIET_SHARE)
+    flat[:, : BAND_STARTS[0]] = 0
+    halves = fft.irfft(flat) * WINDOW
+    return np.asarray((halves[1:, :HOP] + halves[:-1, HOP:]).ravel())

@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 import soxr
 from numpy.typing import NDArray
+from scipy import fft
 
 Block = NDArray[np.floating[Any]]
 Progress = Callable[[float], None]  # takes the share that is done, 0 to 1
 T = TypeVar("T")
 
 BLOCK_S = 0.1  # what a canceller is given at once, and so how often its statistics are noted
+_HIGH_PASS_HZ, _HIGH_PASS_REACH_S = 55.0, 0.05
 _SILENCE_FRAMES = 1 << 14
 _MAX_LEVEL = 1e9  # float files may pass full scale, but a resampler must not overflow
 
@@ -63,6 +65,27 @@ def resampled(signal: Signal, rate: int) -> Iterator[Block]:
     yield resampler.resample_chunk(np.zeros((0, signal.channels), np.float32), last=True)
 
 
+def high_passed(signal: Signal) -> Signal:
+    """Without rumble, as the live canceller hears it, but with every frequency's phase kept."""
+    reach = round(_HIGH_PASS_REACH_S * signal.rate)
+    ratio = (fft.rfftfreq(2 * reach, 1 / signal.rate) / _HIGH_PASS_HZ) ** 2
+    pulse = np.roll(fft.irfft(ratio / np.hypot(1, ratio)), reach)  # a second-order Butterworth's
+    size = fft.next_fast_len(16 * reach, real=True)
+    response = fft.rfft(pulse, size).astype(np.complex64)[:, None]
+
+    def filtered() -> Iterator[Block]:
+        tail = np.zeros((2 * reach, signal.channels), np.float32)
+        for block in recut(signal.blocks(), size - len(tail)):
+            spectrum = fft.rfft(finite(block).astype(np.float32, copy=False), size, axis=0)
+            whole = fft.irfft(spectrum * response, size, axis=0)[: len(block) + len(tail)]
+            whole[: len(tail)] += tail
+            tail = whole[len(block) :]
+            yield whole[: len(block)]
+        yield tail[:reach]
+
+    return replace(signal, blocks=lambda: skipped(filtered(), reach))
+
+
 def delayed(blocks: Iterable[Block], frames: int, channels: int) -> Iterator[Block]:
     """`blocks` later by `frames`, or earlier if that is negative, then silence without end."""
     silence = np.zeros((_SILENCE_FRAMES, channels), np.float32)
@@ -107,7 +130,7 @@ def limited(blocks: Iterable[Block], frames: int) -> Iterator[Block]:
             return
 
 
-def read_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+def read_ahead(blocks: Iterator[T]) -> Iterator[T]:
     """`blocks`, each made in another thread while the one before is used."""
     with ThreadPoolExecutor(1) as thread:
         coming = thread.submit(next, blocks, None)
@@ -130,3 +153,15 @@ def reporting(
         yield item
         done += size(item)
         progress(done / max(total, done, 1))
+
+
+def rising(progress: Progress) -> Progress:
+    """For stages that overlap, each of which knows at least how much is done."""
+    most = 0.0
+
+    def report(share: float) -> None:
+        nonlocal most
+        most = max(most, share)
+        progress(most)
+
+    return report

@@ -27,6 +27,7 @@ def test_json_is_all_that_standard_output_holds(tmp_path):
     assert list(result) == [
         *("echo_found", "swapped", "erle_db", "reduction_db", "offset_ms", "delay_ms"),
         *("drift_ppm", "duration_s", "clipped_samples"),
+        *("erle_share", "delay_share", "drift_share", "far_ends"),
     ]
     assert (result["offset_ms"], round(result["delay_ms"])) == (-3000, DELAY_MS)
     assert "3.0 s before" in done.stderr
@@ -43,6 +44,7 @@ def test_json_is_all_that_standard_output_holds(tmp_path):
         ("--offset-ms -130 --tail-ms 64", {"offset_ms": -130, "tail_ms": 64}),
         ("--engine fullband", {"engine": "fullband"}),
         ("--denoise", {"denoise": True}),
+        ("--max-reduction-db 3 --no-high-pass", {"max_reduction_db": 3, "high_pass": False}),
     ],
 )
 def test_flags_reach_the_canceller(tmp_path, monkeypatch, flags, options):

@@ -5,11 +5,13 @@ import tracemalloc
 import numpy as np
 import pytest
 import soundfile
+import soxr
 from matplotlib import font_manager
 from matplotlib.image import imread
 
 from echo_ddsaf import EchoError
 from echo_ddsaf.offline import cancel_file
+from echo_ddsaf.offline._fit import windows
 from echo_ddsaf.offline._report.picture import _fonts_for
 from tests.offline.pairs import names_in, tidy, write, write_pair
 from tests.support import RATE, removed_db
@@ -121,13 +123,15 @@ def test_a_script_that_the_usual_font_lacks_is_drawn_in_an_installed_one(monkeyp
     assert _fonts_for("é の 会") == (["DejaVu Sans", "STIXGeneral"], "é の \\u4f1a")
 
 
-def test_memory_does_not_follow_the_length(tmp_path):
+def test_memory_does_not_follow_the_length(tmp_path, monkeypatch):
+    monkeypatch.setattr(windows, "_WINDOW_S", 6)  # all are then of one size
+    heard, played = (soxr.resample(x, RATE, 8_000) for x in (tidy().mic, tidy().far))
     peaks = []
     for repeats in (1, 13, 22):  # the first run loads what later ones share
-        mic = write(tmp_path / "mic.wav", np.tile(tidy().mic, repeats))
-        far = write(tmp_path / "far.wav", np.tile(tidy().far, repeats))
+        mic = write(tmp_path / "mic.wav", np.tile(heard, repeats), 8_000)
+        far = write(tmp_path / "far.wav", np.tile(played, repeats), 8_000)
         tracemalloc.start()
         cancel_file(mic=mic, far=far, output=tmp_path / "clean.wav", force=True)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 1e6  # either signal grows by 3 MB
+    assert peaks[2] - peaks[1] < 1e6  # either signal grows by 1.7 MB

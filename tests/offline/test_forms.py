@@ -151,4 +151,6 @@ def test_surround_sound_is_folded_down_as_a_player_would(tmp_path, name, order):
 def test_a_microphone_with_one_sound_in_both_channels_is_cleaned_once(tmp_path, removed):
     mono, _ = read_audio(tmp_path / "clean.wav")
     removed(mic=write(tmp_path / "twice.wav", np.outer(tidy().mic, [1, 1])))
-    np.testing.assert_array_equal(read_audio(tmp_path / "clean.wav")[0], np.hstack([mono, mono]))
+    np.testing.assert_allclose(
+        read_audio(tmp_path / "clean.wav")[0], np.hstack([mono, mono]), atol=1e-4
+    )

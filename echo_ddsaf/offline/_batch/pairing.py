@@ -5,15 +5,17 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from echo_ddsaf._audio_files import CODED_ENDINGS, RAW_ENDINGS, WRITTEN_ENDINGS, same_file
 from echo_ddsaf._errors import EchoError
 
+# These are also ordinary words, as in "guest speaker.wav", so only a partner makes them roles.
+_WEAK_WORDS = ("system", "desktop", "speaker")
 _MIC_WORDS, _FAR_WORDS = (
     ("microphone", "mic"),
-    ("far[ _-]?end", "far", "lpb", "loopback", "reference", "ref"),
+    ("far[ _-]?end", "far", "lpb", "loopback", "reference", "ref", *_WEAK_WORDS),
 )
 # A word ends where Latin letters do, or at a capital after a small letter, as in ep1Mic.
 _ROLE = re.compile(
@@ -46,14 +48,15 @@ class Candidate:
     output_stem: Path
     mics: list[Path]
     fars: list[Path]
+    may_be_lone: bool = False  # with no far end, its noise is removed
 
-    def paths(self) -> tuple[Path, Path, Path]:
+    def paths(self) -> tuple[Path, Path | None, Path]:
         """Microphone, far end and output."""
         for files, others, role in (
             (self.mics, self.fars, "microphone"),
             (self.fars, self.mics, "far-end"),
         ):
-            if not files:
+            if not files and not (self.may_be_lone and self.mics):
                 names = " and ".join(map(str, others))
                 raise EchoError(f"{names} has no {role} file beside it; add or rename one")
             if len(files) > 1:
@@ -64,7 +67,7 @@ class Candidate:
             ending = ".mkv" if ending in _OTHER_VIDEO else ".wav"
         return (
             self.mics[0],
-            self.fars[0],
+            self.fars[0] if self.fars else None,
             self.output_stem.with_name(self.output_stem.name + ending),
         )
 
@@ -77,6 +80,7 @@ class _Reading:
     before: str
     after: str
     is_mic: bool
+    is_weak: bool
 
     @property
     def name(self) -> str:
@@ -100,11 +104,12 @@ class _Reading:
 
 
 def find_pairs(
-    folder: Path, output: Path, *, within_files: bool = False
+    folder: Path, output: Path, *, within_files: bool = False, lone_files: bool = False
 ) -> tuple[list[Candidate], list[Path]]:
     """The pairs under `folder` in name order, and the audio files that are left out.
 
-    With `within_files`, each of those holds both sides, and is a pair by itself.
+    With `within_files`, each of those holds both sides, and is a pair by itself. With
+    `lone_files`, each is a microphone with no far end.
     """
     if not folder.is_dir():
         raise EchoError(f"{folder} is not a folder; name the one that holds the recordings")
@@ -112,24 +117,32 @@ def find_pairs(
     keys = {(each.key, each.is_mic) for every in readings.values() for each in every}
     groups: dict[Key, list[tuple[Path, _Reading]]] = defaultdict(list)
     left_out = []
+    taken = {e.key for every in readings.values() for e in every if not (e.is_mic or e.is_weak)}
     for path, every in readings.items():
         # A title may hold a role's word too, as in "Open mic night far.wav".
-        partnered = [each for each in every if (each.key, not each.is_mic) in keys]
+        partnered = [
+            each
+            for each in every
+            if (each.key, not each.is_mic) in keys and not (each.is_weak and each.key in taken)
+        ]
+        every = [each for each in every if not each.is_weak]
         if partnered or (every and not within_files and every[0].is_plain):
             reading = (partnered or every)[0]
             groups[reading.key].append((path, reading))
         else:
             left_out.append(path)
     candidates = [_candidate(part, output) for group in groups.values() for part in _split(group)]
-    if within_files:
+    if lone_files:
+        candidates = [replace(each, may_be_lone=True) for each in candidates]
+    if within_files or lone_files:
         stems = Counter(path.with_suffix("") for path in left_out)
-        candidates += [_by_itself(path, folder, output, stems) for path in left_out]
+        candidates += [_by_itself(path, folder, output, stems, within_files) for path in left_out]
         left_out = []
     if not candidates:
         found = f" (left out: {', '.join(str(path) for path in left_out)})" if left_out else ""
         raise EchoError(
             f"{folder} holds no pairs{found}; put mic and far (or lpb, ref) in the names of the"
-            " files or their folders, or give --mic-track and --far-track"
+            " files or their folders, give --mic-track and --far-track, or --denoise"
         )
     return sorted(candidates, key=lambda candidate: candidate.name), left_out
 
@@ -143,11 +156,11 @@ def _readings(path: Path) -> list[_Reading]:
         is_mic = bool(match["mic"])
         # Files in the folders mic/ and far/ meet one level up.
         in_its_folder = filed and bool(filed["mic"]) == is_mic and (before or after)
-        readings.append(
-            _Reading(path.parent.parent if in_its_folder else path.parent, before, after, is_mic)
-        )
+        place = path.parent.parent if in_its_folder else path.parent
+        readings.append(_Reading(place, before, after, is_mic, match[0].lower() in _WEAK_WORDS))
     if filed:
-        readings.append(_Reading(path.parent.parent, f"{path.stem}_", "", bool(filed["mic"])))
+        is_mic, is_weak = bool(filed["mic"]), filed[0].lower() in _WEAK_WORDS
+        readings.append(_Reading(path.parent.parent, f"{path.stem}_", "", is_mic, is_weak))
     return readings
 
 
@@ -167,11 +180,15 @@ def _candidate(group: list[tuple[Path, _Reading]], output: Path) -> Candidate:
     return Candidate((first.place / first.name).as_posix(), stem, mics, fars)
 
 
-def _by_itself(path: Path, folder: Path, output: Path, stems: Counter[Path]) -> Candidate:
+def _by_itself(
+    path: Path, folder: Path, output: Path, stems: Counter[Path], has_far: bool
+) -> Candidate:
     name = path.relative_to(folder)
     if stems[path.with_suffix("")] == 1:
         name = name.with_suffix("")
-    return Candidate(name.as_posix(), output / f"{name}_clean", [path], [path])
+    return Candidate(
+        name.as_posix(), output / f"{name}_clean", [path], [path] * has_far, not has_far
+    )
 
 
 def _audio_files(folder: Path, output: Path) -> Iterator[Path]:

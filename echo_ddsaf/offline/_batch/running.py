@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Generator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Literal
@@ -18,7 +18,7 @@ from echo_ddsaf._audio_files import AudioFile, check_output, same_file
 from echo_ddsaf._errors import EchoError
 from echo_ddsaf.offline._batch.pairing import Candidate
 from echo_ddsaf.offline._files import clean_file
-from echo_ddsaf.offline._inputs import Choice
+from echo_ddsaf.offline._inputs import Choice, holds_far_end, where_needed
 from echo_ddsaf.offline._pair import Options
 from echo_ddsaf.offline._result import CancelResult
 
@@ -106,13 +106,25 @@ def _clean(candidate: Candidate, work: Work) -> Outcome:
         try:
             mic, far, output = candidate.paths()
             mics, fars = work.mic, work.far
-            if not same_file(mic, far):
-                mics, fars = _where_needed(mic, mics), _where_needed(far, fars)
-            if not work.force and output.exists() and _is_finished(mic, mics, far, output):
+            if far is None or not same_file(mic, far):
+                mics = where_needed(mic, mics)
+            if far is None:
+                far = mic if holds_far_end(mic, mics) else None
+            elif not same_file(mic, far):
+                fars = where_needed(far, fars)
+            played = [] if far is None else [far]
+            if not work.force and output.exists() and _is_finished(mic, mics, played, output):
                 return Outcome(candidate.name, "skipped", output)
             output.parent.mkdir(parents=True, exist_ok=True)
             result = clean_file(
-                mic, mics, far, fars, output, work.options, force=work.force, progress=_check_stop
+                mic,
+                mics,
+                played,
+                fars,
+                output,
+                work.options,
+                force=work.force,
+                progress=_check_stop,
             )
         except (EchoError, OSError, MemoryError) as error:
             return Outcome(candidate.name, "failed", error=str(error) or "out of memory")
@@ -120,17 +132,9 @@ def _clean(candidate: Candidate, work: Work) -> Outcome:
     return Outcome(candidate.name, "done", output, result, warnings=notes)
 
 
-def _where_needed(path: Path, choice: Choice) -> Choice:
-    """A track's number is for the files that have several."""
-    if choice.track is None:
-        return choice
-    has_several = len(AudioFile(path, raw=choice.raw).tracks) > 1
-    return choice if has_several else replace(choice, track=None)
-
-
-def _is_finished(mic: Path, choice: Choice, far: Path, output: Path) -> bool:
+def _is_finished(mic: Path, choice: Choice, fars: list[Path], output: Path) -> bool:
     """Whether the file in the output's place is this microphone's. If not, it is in the way."""
-    check_output(output, inputs=(mic, far), force=True)
+    check_output(output, inputs=(mic, *fars), force=True)
     source = AudioFile(mic, choice.track or 1, choice.raw)
     try:
         made = AudioFile(output)

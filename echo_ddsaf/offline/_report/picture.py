@@ -12,42 +12,61 @@ from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from scipy import ndimage
 
-from echo_ddsaf.offline._report.names import shown
+from echo_ddsaf.offline._report.names import removal_of, shown
 from echo_ddsaf.offline._report.timeline import Curve, Timeline, removed_db
 from echo_ddsaf.offline._result import CancelResult
 
 _RANGE_DB = 80  # of the spectrograms' colours
 _SMOOTH_S = 0.5
 _MINUTES_FROM_S = 300
-_NAME_CHARACTERS = 50
+_NAME_CHARACTERS, _MAX_NAMES = 40, 2
 _PATH_SHARE = 0.999  # of the path's energy is shown
 _PATH_MARGIN_MS = 10
 
 
-def draw_report(path: Path, timeline: Timeline, result: CancelResult, *names: str) -> None:
-    """`names` are the microphone's, and the far end's if there is one."""
-    figure = Figure(figsize=(12, 12), dpi=100, layout="constrained")
-    *over_time, echo_path = figure.subplots(6, height_ratios=[3, 3, 2, 1.4, 1.4, 2])
-    before, after, removed, delay, drift = over_time
-    headline = _headline(result) if names[1:] else "With no far end, only noise was removed"
-    title = f"{', with the far end '.join(map(_plain, names))}\n{headline}"
-    families, title = _fonts_for(title)
+def draw_report(
+    path: Path,
+    timeline: Timeline,
+    result: CancelResult,
+    names: list[str],
+    title: str | None = None,
+    *,
+    denoised: bool = False,
+) -> None:
+    """`names` are the microphone's and the far ends'. A panel with nothing to show is left out."""
+    has_delay = result.delay_ms is not None
+    has_path = has_delay and timeline.echo_path is not None and bool(timeline.echo_path.any())
+    heights = [3, 3, 2, *[1.4, 1.4] * has_delay, *[2] * has_path]
+    figure = Figure(figsize=(12, 1 + 11 * sum(heights) / 12.8), dpi=100, layout="constrained")
+    panels = figure.subplots(len(heights), height_ratios=heights)
+    over_time = panels[:-1] if has_path else panels
+    families, title = _fonts_for(title or f"{_subject(names)}\n{_headline(result, denoised)}")
     figure.suptitle(title, parse_math=False, usetex=False, fontfamily=families)
 
     unit, unit_s = ("min", 60) if timeline.duration_s >= _MINUTES_FROM_S else ("s", 1)
     end = timeline.duration_s / unit_s
     columns = len(timeline.delay_ms)
     time = (np.arange(columns) + 0.5) * end / columns
-    _draw_spectrograms(figure, before, after, timeline, end)
-    _draw_removed(removed, timeline, time)
-    _draw_estimate(delay, time, timeline.delay_ms, "Delay (ms)", least_margin=2)
-    _draw_estimate(drift, time, timeline.drift_ppm, "Drift (ppm)", least_margin=10)
+    _draw_spectrograms(figure, panels[0], panels[1], timeline, end)
+    removed = ["echo"] * result.echo_found + ["noise"] * denoised
+    _draw_removed(panels[2], timeline, time, " and ".join(removed) or "sound")
+    if has_delay:
+        _draw_estimate(panels[3], time, timeline.delay_ms, "Delay (ms)", least_margin=2)
+        _draw_estimate(panels[4], time, timeline.drift_ppm, "Drift (ppm)", least_margin=10)
     for axes in over_time:
         axes.set_xlim(0, end)
-        axes.tick_params(labelbottom=axes is drift)
-    drift.set_xlabel(f"Time ({unit})")
-    _draw_path(echo_path, timeline)
+        axes.tick_params(labelbottom=axes is over_time[-1])
+    over_time[-1].set_xlabel(f"Time ({unit})")
+    if has_path:
+        _draw_path(panels[-1], timeline)
     figure.savefig(path, format="png", metadata={"Title": ", ".join(map(shown, names))})
+
+
+def _subject(names: list[str]) -> str:
+    mic, *fars = map(_plain, names)
+    if len(fars) > _MAX_NAMES:
+        return f"{mic}, with {len(fars)} far ends"
+    return f"{mic}, with the far end{'s' * (len(fars) > 1)} {' and '.join(fars)}" if fars else mic
 
 
 def _plain(name: str) -> str:
@@ -79,10 +98,14 @@ def _font_files() -> Iterator[str]:
     yield from plain_first
 
 
-def _headline(result: CancelResult) -> str:
+def _headline(result: CancelResult, denoised: bool) -> str:
+    noise = f"only noise was removed, and all sound is down by {result.reduction_db:.1f} dB"
+    if not result.far_ends:
+        return f"With no far end, {noise}"
     if not result.echo_found:
-        return "The far end holds a copy of it" if result.swapped else "No echo was found"
-    headline = f"Echo down by {result.erle_db:.1f} dB"
+        finding = "The far end holds a copy of it" if result.swapped else "No echo was found"
+        return f"{finding}, so {noise if denoised else 'nothing was changed'}"
+    headline = removal_of(result)
     if result.offset_ms:
         headline += f", far end moved by {result.offset_ms / 1000:+g} s"
     return headline
@@ -108,7 +131,7 @@ def _draw_spectrograms(
     figure.colorbar(image, ax=[before, after], label="Level (dBFS)", pad=0.01, aspect=40)
 
 
-def _draw_removed(axes: Axes, timeline: Timeline, time: Curve) -> None:
+def _draw_removed(axes: Axes, timeline: Timeline, time: Curve, what: str) -> None:
     width = max(1, round(_SMOOTH_S * len(time) / timeline.duration_s))
 
     def smooth(energy: Curve) -> Curve:
@@ -116,18 +139,18 @@ def _draw_removed(axes: Axes, timeline: Timeline, time: Curve) -> None:
 
     voiceless = timeline.energy_without_voice
     echo_db = np.where(voiceless[0] > 0, removed_db(smooth(voiceless)), np.nan)
-    axes.plot(time, removed_db(smooth(timeline.energy)), color="0.7", label="all sound")
-    axes.plot(time, echo_db, color="C0", label="where no near-end voice was heard")
-    axes.set_ylabel("Echo removed (dB)")
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
+    axes.set_ylabel(f"{what.capitalize()}\nremoved (dB)")
+    if not voiceless.any():
+        axes.plot(time, removed_db(smooth(timeline.energy)))
+    else:
+        axes.plot(time, removed_db(smooth(timeline.energy)), color="0.7", label="all sound")
+        axes.plot(time, echo_db, color="C0", label="where the near end is silent")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
     axes.grid(alpha=0.3)
 
 
 def _draw_estimate(axes: Axes, time: Curve, values: Curve, label: str, least_margin: float) -> None:
     axes.set_ylabel(label)
-    if np.isnan(values).all():
-        _say_nothing_found(axes)
-        return
     low, high = np.nanmin(values), np.nanmax(values)
     margin = max(least_margin, 0.1 * (high - low))
     axes.plot(time, values)
@@ -138,9 +161,7 @@ def _draw_estimate(axes: Axes, time: Curve, values: Curve, label: str, least_mar
 def _draw_path(axes: Axes, timeline: Timeline) -> None:
     axes.set(xlabel="Lag (ms)", ylabel="Echo path at the end")
     path = timeline.echo_path
-    if path is None or not path.any():
-        _say_nothing_found(axes)
-        return
+    assert path is not None
     share = np.cumsum(np.sum(path**2, axis=(0, 1)))
     first, last = np.searchsorted(share / share[-1], [1 - _PATH_SHARE, _PATH_SHARE])
     margin = _PATH_MARGIN_MS * timeline.rate // 1000
@@ -152,8 +173,3 @@ def _draw_path(axes: Axes, timeline: Timeline) -> None:
     if len(axes.lines) > 1:
         axes.legend(loc="upper right", fontsize="x-small", ncols=path.shape[1])
     axes.grid(alpha=0.3)
-
-
-def _say_nothing_found(axes: Axes) -> None:
-    axes.text(0.5, 0.5, "nothing found", ha="center", color="0.4", transform=axes.transAxes)
-    axes.set_yticks([])

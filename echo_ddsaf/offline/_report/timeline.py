@@ -9,6 +9,7 @@ from echo_ddsaf.offline._streams import Block, block_frames, finite
 
 _COLUMNS = 1_200  # about one for each pixel of the report
 _SPECTRA_PER_BLOCK = 4
+_SAME_DELAY_MS, _SAME_DRIFT_PPM = 5.0, 10.0
 
 Curve = NDArray[np.float64]
 
@@ -19,8 +20,9 @@ class Timeline:
     The first axis of each pair of curves is microphone, output.
     """
 
-    def __init__(self, frames: int, rate: int, *, spectrograms: bool) -> None:
-        self.rate = rate
+    def __init__(self, frames: int, rate: int, offset_s: float, *, spectrograms: bool) -> None:
+        self.rate, self._offset_s = rate, offset_s
+        self._voiceless_frames = 0
         self.duration_s = frames / rate
         self.nonfinite_samples = 0
         self.echo_path: Curve | None = None  # (mics, loudspeakers, samples)
@@ -37,8 +39,10 @@ class Timeline:
         self._power = np.zeros((2, width, len(self._window) // 2 + 1))
         self._spectra = np.zeros(width)
 
-    def add(self, mic: Block, clean: Block, stats: Stats | None, shift_ms: float = 0) -> None:
-        """Note one block. `shift_ms` is added to the canceller's delay."""
+    def add(
+        self, mic: Block, clean: Block, stats: Stats | None, lag_s: float | None = None
+    ) -> None:
+        """Note one block. `lag_s` is the echo's delay with the offset included."""
         self.nonfinite_samples += mic.size - int(np.count_nonzero(np.isfinite(mic)))
         both = np.stack([finite(mic), finite(clean)], dtype=np.float64)
         column = (self._position + len(mic) // 2) * len(self.delay_ms) // self._frames
@@ -46,8 +50,9 @@ class Timeline:
         self.energy[:, column] += energy
         if stats is not None and not stats.near_end_active:
             self.energy_without_voice[:, column] += energy
-        if stats is not None and stats.delay_ms is not None:
-            self.delay_ms[column] = stats.delay_ms + shift_ms
+            self._voiceless_frames += len(mic)
+        if stats is not None and lag_s is not None:
+            self.delay_ms[column] = 1000 * (lag_s - self._offset_s)
             self.drift_ppm[column] = stats.drift_ppm
         if len(self._spectra) and len(mic) >= len(self._window):
             self._add_spectra(both)
@@ -74,6 +79,20 @@ class Timeline:
         """Without the near-end voice; over everything if that voice never stops."""
         voiceless = self.energy_without_voice.sum(axis=1)
         return float(removed_db(voiceless)) if voiceless[0] else self.reduction_db()
+
+    def erle_share(self) -> float:
+        return self._voiceless_frames / self._frames
+
+    def delay_share(self) -> float:
+        return _share_near_median(self.delay_ms, _SAME_DELAY_MS)
+
+    def drift_share(self) -> float:
+        return _share_near_median(self.drift_ppm, _SAME_DRIFT_PPM)
+
+
+def _share_near_median(curve: Curve, tolerance: float) -> float:
+    middle = median(curve)
+    return 0.0 if middle is None else float(np.mean(np.abs(curve - middle) <= tolerance))
 
 
 def removed_db(energy: Curve) -> Curve:

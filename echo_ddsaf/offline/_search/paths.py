@@ -14,16 +14,15 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from echo_ddsaf.offline._spectra import (
-    BAND_STARTS,
     HOP,
     SEARCH_RATE_HZ,
     SEGMENT_FRAMES,
-    WINDOW,
+    SEGMENT_S,
     Narrow,
     Spectra,
     band_sums,
-    floored,
     power_of,
+    whitened,
 )
 from echo_ddsaf.offline._streams import Block, Progress, reporting
 
@@ -32,7 +31,6 @@ DRY_TAILS = 0.15  # with no room at all, whitening leaves tails of up to half of
 _FRAME = SEGMENT_FRAMES // 8  # half a second mostly holds one talker
 _REACH = 112 * HOP  # 1.8 s to either side: the longest round trip of a call, and a margin
 _FFT_SIZE = 1 << 15
-_QUIET_SHARE = 0.01
 _LEAST_PEAK = 9.0  # standard deviations; chance gives about 5, and a held vowel a few more
 _EXPECTED_REACH = round(0.04 * SEARCH_RATE_HZ)  # how far off the lag of a segment can be
 _RIVAL = 0.7  # of the highest peak: a loop matches as well one bar away
@@ -113,6 +111,24 @@ class Path:
     def is_dry(self) -> bool:
         return sum(self.tails) < 2 * DRY_TAILS
 
+    def by_segment(self, segments: int) -> NDArray[np.float64]:
+        """The lag in each segment of the microphone; NaN where nothing arrives."""
+        lags_s = np.full(segments, np.nan)
+        lags_s[(self.times_s // SEGMENT_S).astype(np.intp).clip(0, segments - 1)] = self.lags_s
+        return lags_s
+
+    def reversed(self) -> "Path":
+        """The same path with the microphone and the far end exchanged."""
+        return Path(
+            [
+                Arrival(time_s - lag_s, -lag_s, after, before, -gain_db, weight)
+                for time_s, lag_s, before, after, gain_db, weight in self.arrivals
+            ]
+        )
+
+    def louder(self, by_db: float) -> "Path":
+        return Path([each._replace(gain_db=each.gain_db + by_db) for each in self.arrivals])
+
     def louder_than_db(self, other: "Path") -> float:
         return _louder_db(self.band_gains_db, self.weight, other.band_gains_db, other.weight)
 
@@ -160,8 +176,8 @@ def _louder_db(
 
 def _arrivals(mic: Narrow, far: Narrow, start: int, expected: int) -> Iterator[Arrival]:
     hops = SEGMENT_FRAMES // HOP
-    heard = _whitened(mic.spectra(start, hops + 1))
-    played = _whitened(far.spectra(start - expected - _REACH, hops + 2 * _REACH // HOP + 1))
+    heard = whitened(mic.spectra(start, hops + 1))
+    played = whitened(far.spectra(start - expected - _REACH, hops + 2 * _REACH // HOP + 1))
     for at in range(0, min(SEGMENT_FRAMES, mic.frames - start), _FRAME):
         spectrum = fft.rfft(heard[at : at + _FRAME], _FFT_SIZE).conj()
         spectrum *= fft.rfft(played[at : at + _FRAME + 2 * _REACH], _FFT_SIZE)
@@ -189,14 +205,6 @@ def _peak(energy: Block) -> int | None:
         peak = expected
     chance = energy[peak - margin : peak + margin].mean()
     return peak if energy[peak] > _LEAST_PEAK**2 * chance + _TINY else None
-
-
-def _whitened(spectra: Spectra) -> Block:
-    """The waveform with every moment and frequency made about equally loud."""
-    flat = spectra / floored(np.abs(spectra), _QUIET_SHARE)
-    flat[:, : BAND_STARTS[0]] = 0
-    halves = fft.irfft(flat) * WINDOW
-    return np.asarray((halves[1:, :HOP] + halves[:-1, HOP:]).ravel())
 
 
 def _gains(heard: Spectra, played: Spectra) -> tuple[Block, Block]:

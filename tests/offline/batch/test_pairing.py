@@ -34,6 +34,9 @@ def pairs_among(folder, *names, **options):
         ("mic/So far.wav", "far/So far.wav", "So far_clean.wav"),
         ("call/mic.ogg", "call/far.wav", "call/clean.ogg"),
         ("mic.wav", "far.wav", "clean.wav"),
+        ("a mic.wav", "a System.wav", "a clean.wav"),
+        ("a_mic.wav", "a_desktop.wav", "a_clean.wav"),
+        ("mic/a.wav", "speaker/a.wav", "a_clean.wav"),
         ("mic/a.wav", "far/a.flac", "a_clean.wav"),
         ("mic/a_mic.wav", "far/a_lpb.wav", "a_clean.wav"),
     ],
@@ -73,3 +76,21 @@ def test_files_that_hold_both_sides_are_pairs_by_themselves(tmp_path):
     candidates, left_out = pairs_among(tmp_path, "a.mkv", "b.flv", "b.mkv", within_files=True)
     outputs = [each.paths()[2].name for each in candidates]
     assert (outputs, left_out) == (["a_clean.mkv", "b.flv_clean.mkv", "b.mkv_clean.mkv"], [])
+
+
+def test_an_everyday_word_is_a_role_only_beside_a_lone_microphone(tmp_path):
+    names = "a_mic.wav", "a_far.wav", "a_speaker.wav", "guest speaker.wav"
+    (candidate,), left_out = pairs_among(tmp_path, *names)
+    assert candidate.paths()[1].name == "a_far.wav"
+    assert [path.name for path in left_out] == list(names[2:])
+
+
+def test_lone_files_are_microphones_if_there_is_noise_to_remove(tmp_path):
+    names = "a_mic.wav", "a_far.wav", "b_mic.wav", "memo.m4a"
+    candidates, left_out = pairs_among(tmp_path, *names, lone_files=True)
+    assert not left_out
+    assert [[path and path.name for path in each.paths()] for each in candidates] == [
+        ["a_mic.wav", "a_far.wav", "a_clean.wav"],
+        ["b_mic.wav", None, "b_clean.wav"],
+        ["memo.m4a", None, "memo_clean.m4a"],
+    ]

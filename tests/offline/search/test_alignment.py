@@ -25,7 +25,8 @@ def unrepeated(seconds):
 @pytest.mark.parametrize("late_s", [0.5, 20])
 def test_a_far_end_that_starts_late(late_s):
     mic, far = tidy().mic, tidy().far
-    late = clean(np.append(near_speech(late_s), mic), far)[span(late_s)]
+    tone = np.resize(mic - tidy().echo, round(late_s * RATE))
+    late = clean(np.append(near_speech(late_s) + tone, mic), far)[span(late_s)]
     assert removed_db(mic, late) == pytest.approx(removed_db(mic, clean(mic, far)), abs=1)
 
 

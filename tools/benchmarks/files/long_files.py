@@ -3,7 +3,7 @@
 The far end is the bundled synthetic speech, in pieces cut at random, and its echo drifts. Each
 length runs in a new process. Unix only.
 
-  wav       two 16 kHz files, of which the far end's starts 20 s early
+  wav       two 48 kHz files, of which the far end's starts 20 s early
   mp4, mkv  a screen recording: 720p at 30 frames a second, and two 48 kHz stereo AAC tracks that
             each hold one sound twice. The output is a video of the same kind.
 
@@ -33,7 +33,7 @@ from echo_ddsaf.simulation import sparse_room
 from echo_ddsaf.simulation._recordings import recording
 from tools.benchmarks import command
 
-WAV_RATE_HZ, VIDEO_RATE_HZ = 16_000, 48_000
+RATE_HZ = 48_000
 EARLY_S = 20
 PIECE_S = 2
 NOISE_RMS = 3e-4  # about 40 dB below the echo
@@ -62,11 +62,11 @@ def pieces(seconds: int, rate: int, drift_ppm: float) -> Iterator[tuple[Audio, A
 
 def write_pair(folder: Path, minutes: int, drift_ppm: float) -> None:
     with (
-        AudioWriter(folder / "far.wav", WAV_RATE_HZ, 1, "PCM_16") as far,
-        AudioWriter(folder / "mic.wav", WAV_RATE_HZ, 1, "PCM_16") as mic,
+        AudioWriter(folder / "far.wav", RATE_HZ, 1, "PCM_16") as far,
+        AudioWriter(folder / "mic.wav", RATE_HZ, 1, "PCM_16") as mic,
     ):
-        for played, heard in pieces(EARLY_S + 60 * minutes, WAV_RATE_HZ, drift_ppm):
-            if far.frames >= EARLY_S * WAV_RATE_HZ:
+        for played, heard in pieces(EARLY_S + 60 * minutes, RATE_HZ, drift_ppm):
+            if far.frames >= EARLY_S * RATE_HZ:
                 mic.write(heard)
             far.write(played)
 
@@ -80,7 +80,7 @@ def write_video(path: Path, minutes: int, drift_ppm: float) -> None:
         picture = file.add_stream("libx264", PICTURES_PER_S, {"bf": "0"}, width=1280, height=720)
         options = {"aac_coder": "fast"}
         tracks = [
-            file.add_stream("aac", VIDEO_RATE_HZ, dict(options), bit_rate=160_000) for _ in range(2)
+            file.add_stream("aac", RATE_HZ, dict(options), bit_rate=160_000) for _ in range(2)
         ]
         screen = np.kron(
             np.random.default_rng(0).integers(256, size=(90, 160, 3), dtype=np.uint8),
@@ -91,7 +91,7 @@ def write_video(path: Path, minutes: int, drift_ppm: float) -> None:
             frame.pts, frame.time_base = number, tick
         loop = [packet for frame in [*frames, None] for packet in picture.encode(frame)]
         positions = [0, 0]
-        for count, sounds in enumerate(pieces(60 * minutes, VIDEO_RATE_HZ, drift_ppm)):
+        for count, sounds in enumerate(pieces(60 * minutes, RATE_HZ, drift_ppm)):
             for number, model in enumerate(loop):
                 packet = av.Packet(bytes(model))
                 packet.stream, packet.time_base, packet.is_keyframe = (
@@ -103,7 +103,7 @@ def write_video(path: Path, minutes: int, drift_ppm: float) -> None:
                 file.mux(packet)
             for side, (track, sound) in enumerate(zip(tracks, sounds, strict=True)):
                 frame = av.AudioFrame.from_ndarray(np.float32([sound, sound]), "fltp", "stereo")
-                frame.rate, frame.pts = VIDEO_RATE_HZ, positions[side]
+                frame.rate, frame.pts = RATE_HZ, positions[side]
                 positions[side] += len(sound)
                 file.mux(track.encode(frame))
         for track in tracks:
