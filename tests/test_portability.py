@@ -62,12 +62,24 @@ def test_the_tests_collect_without_what_only_unix_has():
     assert "test_session.py" in result.stdout
 
 
-def imported_packages(path):
+def imported_modules(path):
     for node in ast.walk(ast.parse(path.read_bytes())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.partition(".")[0] for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield node.module.partition(".")[0]
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def undeclared_imports(files, requirements):
+    imported = {name.partition(".")[0] for path in files for name in imported_modules(path)}
+    declared = {canonicalize_name(requirement.name) for requirement in requirements}
+    providers = packages_distributions()
+    return {
+        name
+        for name in imported - sys.stdlib_module_names - {"echo_ddsaf", "tools"}
+        if not declared & set(map(canonicalize_name, providers.get(name, [name])))
+    }
 
 
 def test_every_library_that_the_package_imports_is_declared():
@@ -75,11 +87,24 @@ def test_every_library_that_the_package_imports_is_declared():
     files = [
         path for path in (ROOT / "echo_ddsaf").rglob("*.py") if "integrations" not in path.parts
     ]
-    imported = {name for path in files for name in imported_packages(path)}
-    declared = {canonicalize_name(requirement.name) for requirement in REQUIRED}
-    providers = packages_distributions()
-    for name in imported - sys.stdlib_module_names - {"echo_ddsaf"}:
-        assert declared & set(map(canonicalize_name, providers.get(name, [name]))), name
+    assert not undeclared_imports(files, REQUIRED)
+
+
+def requirements_of(extra):
+    for requirement in map(Requirement, PROJECT["optional-dependencies"][extra]):
+        yield requirement
+        if requirement.name == PROJECT["name"]:
+            for included in requirement.extras:
+                yield from requirements_of(included)
+
+
+def test_the_train_extra_has_what_training_imports():
+    files = list((ROOT / "tools" / "training").rglob("*.py"))
+    for path in files:  # which grows by the other tools that they import
+        tools = (name for name in imported_modules(path) if name.startswith("tools."))
+        found = {ROOT / f"{name.replace('.', '/')}.py" for name in tools}
+        files += [file for file in found if file.exists() and file not in files]
+    assert not undeclared_imports(files, [*REQUIRED, *requirements_of("train")])
 
 
 @pytest.mark.parametrize(

@@ -182,7 +182,8 @@ def with_numpy(site, folder):
 
 @on_linux
 def test_the_streaming_classes_and_the_filters_need_only_numpy(installed, tmp_path):
-    program = f"{OTHER_SETTINGS}{ONE_STEP}import echo_ddsaf.integrations._link"
+    dump = "DuplexCanceller(dump='dump').capture(bytes(640))\n"
+    program = f"{OTHER_SETTINGS}{dump}{ONE_STEP}import echo_ddsaf.integrations._link"
     result = python(with_numpy(installed, tmp_path), tmp_path, "-S", "-c", program)
     assert (float(result.stdout), result.stderr) == (0.25, "")
 
