@@ -1,6 +1,5 @@
 """`echo-ddsaf check`: whether echo cancellation works on this microphone and loudspeaker."""
 
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from echo_ddsaf._errors import EchoError
-from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS, Settings
+from echo_ddsaf._settings import DEFAULT_MAX_DELAY_MS
 from echo_ddsaf.cli._common import (
     JsonOption,
     MaxDelayOption,
@@ -77,7 +76,9 @@ def check(
         else:
             print("\n".join(_lines(result)), flush=True)
         if report is not None:
-            _draw(folder, report, settings)
+            from echo_ddsaf.offline._files import draw_dump
+
+            draw_dump(folder, report, settings, _title(describe_route(route), result))
             tell(f"Wrote {report}")
     if not result.works:
         raise typer.Exit(1)
@@ -103,19 +104,8 @@ def _lines(result: "CheckResult") -> list[str]:
     return [*(f"{k:<14}{v}" for k, v in rows.items()), "", verdict, advice or "Change nothing."]
 
 
-def _draw(folder: Path, report: Path, settings: Settings) -> None:
-    """Replays the recording, which gives the very audio that was judged."""
-    from echo_ddsaf.offline import cancel_file
-
-    # The verdict has said the same, in this command's terms.
-    with warnings.catch_warnings(action="ignore"):
-        cancel_file(
-            far=folder / "far.wav",
-            mic=folder / "mic.wav",
-            output=folder / "replay.wav",
-            causal=True,
-            report=report,
-            force=True,
-            tail_ms=settings.tail_ms,
-            max_delay_ms=settings.max_delay_ms,
-        )
+def _title(route: str, result: "CheckResult") -> str:
+    verdict = _lines(result)[-2]
+    if result.delay_ms is None:
+        return f"{route}\n{verdict}"
+    return f"{route}\n{result.echo_removed_db:.0f} dB removed in the last 4 s of speech. {verdict}"
