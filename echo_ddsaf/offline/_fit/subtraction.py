@@ -25,9 +25,10 @@ _DISTORTION_SHARE = 0.01  # of the path's power, expected before the fit
 _CHOICE_FRAMES, _CHOICE_BINS = 17, 17  # a quarter of a second by 250 Hz
 # The first pass's gain is the logarithm of the errors' ratio, over the bands where the two differ.
 _SAME_SHARE, _MAX_GAIN, _LEAST_BANDS = 0.05, 2.0, 16
-# It is believed as its gain rises between these: over the window, as when a device is carried,
+# It is believed as its gain rises between these, for the whole window, as when a device is carried.
 _USUAL_GAIN, _USUAL_QUANTILE = (0.35, 0.5), 0.75
-_CLEAR_GAIN, _NEARBY_FRAMES = (0.8, 1.1), 125  # or within a second, as after a jump
+_PLAYING_SHARE = 0.03  # where fewer bands differ, nothing plays
+_CLEAR_GAIN, _NEARBY_FRAMES = (0.8, 1.1), 125  # the same within a second, as after a jump
 
 _SPREAD = 20.0  # of a moving path, over the mean leak
 _MAX_SPREAD = 0.5  # of the whole path: more would fit the near end too
@@ -120,7 +121,7 @@ def _better_of(still: Spectra, first: Spectra) -> Spectra:
     gains = np.clip(ratio, -_MAX_GAIN, _MAX_GAIN).sum(axis=1, where=differs)
     gain, counted = ndimage.uniform_filter1d([gains, differs.sum(axis=1)], _CHOICE_FRAMES)
     gain /= counted + _LEAST_BANDS
-    usual = np.quantile(gain[counted >= counted.max() / 2], _USUAL_QUANTILE)
+    usual = np.quantile(gain[counted >= _PLAYING_SHARE * counted.max()], _USUAL_QUANTILE)
     nearby = np.interp(ndimage.maximum_filter1d(gain, _NEARBY_FRAMES), _CLEAR_GAIN, (0, 1))
     belief = np.maximum(nearby, np.interp(usual, _USUAL_GAIN, (0, 1))).astype(np.float32)[:, None]
 

@@ -21,6 +21,8 @@ _EXPLAINED = (0.4, 0.65)  # the echo is alone as its share of the sound rises be
 _VOICELESS = (0.25, 0.5)  # unless the share that the network keeps rises between these
 _ALONE_MARGIN = 1e4  # then even a burst as loud as the whole echo falls by 40 dB
 _STEADY_POWER = 3  # where there is little but the tone, it stays as it is, hum and all
+_FITTED_SHARE = 0.3  # of the tone under an echo may have been fitted along with it
+_MUTED_RATIO = 2.0  # a microphone that is further under its tone than this was turned down
 _NEAR_END_RATIO = 10.0  # over the room's tone
 
 
@@ -42,7 +44,11 @@ def suppress(
     tone = tone_of(bands)
     echo = ringing(blurred(echo, 1, 3))
     loudness = echo.mean(axis=1, keepdims=True)  # distortion spreads over every band
-    left = leak_of(bands, echo) * echo + leak_of(bands, loudness) * loudness
+    # A player and a backing may swell together, but no more is left than the whole echo.
+    left = (
+        np.minimum(leak_of(bands, echo), 1 / _USUAL_MARGIN) * echo
+        + leak_of(bands, loudness) * loudness
+    )
     left += _UNSETTLED_SHARE * ringing(blurred(unsettled, 5, 5))
 
     sound = np.maximum(bands - tone, 0) + TINY
@@ -64,8 +70,9 @@ def suppress(
     del near
     error *= np.sqrt(gain)
     if noise is not None:
-        lack = np.minimum(tone, blurred(bands, 5, 3)) - blurred(in_bands(gain * power), 5, 3)
-        lack = np.minimum(np.maximum(lack, 0), tone * (1 - in_bands(gain)))
+        target = np.minimum(tone, _MUTED_RATIO * blurred(bands, 5, 3))
+        taken = 1 - in_bands(gain) + _FITTED_SHARE * echo / (echo + tone)
+        lack = np.clip(target - blurred(in_bands(gain * power), 5, 3), 0, tone * taken)
         white = noise.standard_normal((*error.shape, 2), np.float32).view(np.complex64)[..., 0]
         # Unrelated frames overlap by power, and each of the two parts has half of it.
         white *= in_bins(np.sqrt(lack * (OVERLAP / 2)), bins)
