@@ -25,9 +25,9 @@ _DISTORTION_SHARE = 0.01  # of the path's power, expected before the fit
 _CHOICE_FRAMES, _CHOICE_BINS = 17, 17  # a quarter of a second by 250 Hz
 # The first pass's gain is the logarithm of the errors' ratio, over the bands where the two differ.
 _SAME_SHARE, _MAX_GAIN, _LEAST_BANDS = 0.05, 2.0, 16
-# It is believed as its gain rises between these, for the whole window, as when a device is carried.
-_USUAL_GAIN, _USUAL_QUANTILE = (0.35, 0.5), 0.75
-_PLAYING_SHARE = 0.03  # where fewer bands differ, nothing plays
+# It is believed as its gain rises between these in three bands of four, as on a device that moves.
+_USUAL_GAIN, _USUAL_QUANTILE = (0.2, 0.3), 0.25
+_PLAYED_SHARE = 0.3  # a band that differs less often than this, against the busiest, holds no echo
 _CLEAR_GAIN, _NEARBY_FRAMES = (0.8, 1.1), 125  # the same within a second, as after a jump
 
 _SPREAD = 20.0  # of a moving path, over the mean leak
@@ -118,12 +118,15 @@ def _better_of(still: Spectra, first: Spectra) -> Spectra:
     of_still, of_first, apart = (power_of(each) + TINY for each in (still, first, difference))
     ratio = np.log(in_bands(of_still) / in_bands(of_first))
     differs = in_bands(apart) > _SAME_SHARE * in_bands(of_still)
-    gains = np.clip(ratio, -_MAX_GAIN, _MAX_GAIN).sum(axis=1, where=differs)
-    gain, counted = ndimage.uniform_filter1d([gains, differs.sum(axis=1)], _CHOICE_FRAMES)
-    gain /= counted + _LEAST_BANDS
-    usual = np.quantile(gain[counted >= _PLAYING_SHARE * counted.max()], _USUAL_QUANTILE)
-    nearby = np.interp(ndimage.maximum_filter1d(gain, _NEARBY_FRAMES), _CLEAR_GAIN, (0, 1))
-    belief = np.maximum(nearby, np.interp(usual, _USUAL_GAIN, (0, 1))).astype(np.float32)[:, None]
+    gains = np.clip(ratio, -_MAX_GAIN, _MAX_GAIN) * differs
+    by_band, counts = gains.sum(axis=0), differs.sum(axis=0)
+    played = counts >= _PLAYED_SHARE * counts.max()
+    usual = np.quantile((by_band / (counts + 1))[played], _USUAL_QUANTILE)
+    by_frame, counts = ndimage.uniform_filter1d([gains.sum(1), differs.sum(1)], _CHOICE_FRAMES)
+    nearby = ndimage.maximum_filter1d(by_frame / (counts + _LEAST_BANDS), _NEARBY_FRAMES)
+    belief = np.maximum(
+        np.interp(nearby, _CLEAR_GAIN, (0, 1)), np.interp(usual, _USUAL_GAIN, (0, 1))
+    ).astype(np.float32)[:, None]
 
     weights = 1 / blurred(of_still + of_first, 1, 3)
     del of_still, of_first

@@ -15,13 +15,13 @@ from echo_ddsaf.offline._streams import Block
 # Over the least that is left, as `leak_of` gives it: about its mean, and the most it could be.
 _USUAL_MARGIN, _WIDE_MARGIN = 200.0, 2000.0
 _UNGUIDED_MARGIN = 40.0  # with no network to hold a voice up
-_UNSETTLED_SHARE = 0.03  # of what strayed from the still path may have been missed
+_UNSETTLED_RATIO = 2.0  # this many times what strayed from the still path may have been missed
 _ALONE_FRAMES = 25  # an echo's bursts are briefer than this, and laughter is not
 _EXPLAINED = (0.4, 0.65)  # the echo is alone as its share of the sound rises between these
 _VOICELESS = (0.25, 0.5)  # unless the share that the network keeps rises between these
 _ALONE_MARGIN = 1e4  # then even a burst as loud as the whole echo falls by 40 dB
 _STEADY_POWER = 3  # where there is little but the tone, it stays as it is, hum and all
-_FITTED_SHARE = 0.3  # of the tone under an echo may have been fitted along with it
+_FITTED_SHARE, _LOUD_RATIO = 0.3, 30.0  # of the tone under a loud echo is fitted along with it
 _MUTED_RATIO = 2.0  # a microphone that is further under its tone than this was turned down
 _NEAR_END_RATIO = 10.0  # over the room's tone
 
@@ -49,16 +49,17 @@ def suppress(
         np.minimum(leak_of(bands, echo), 1 / _USUAL_MARGIN) * echo
         + leak_of(bands, loudness) * loudness
     )
-    left += _UNSETTLED_SHARE * ringing(blurred(unsettled, 5, 5))
+    missed = _UNSETTLED_RATIO * ringing(blurred(unsettled, 5, 5))
 
     sound = np.maximum(bands - tone, 0) + TINY
-    alone = _ramp(_share(_WIDE_MARGIN * left, sound, _ALONE_FRAMES), *_EXPLAINED)
+    alone = _ramp(_share(_WIDE_MARGIN * left + missed, sound, _ALONE_FRAMES), *_EXPLAINED)
     if voice is None:  # so nothing else tells a short word from a burst of echo
-        alone *= _ramp(_share(_USUAL_MARGIN * left, sound, 3), *_EXPLAINED)
+        alone *= _ramp(_share(_USUAL_MARGIN * left + missed, sound, 3), *_EXPLAINED)
     else:
         alone *= 1 - _ramp(_share(in_bands(voice), bands + TINY, 3), *_VOICELESS)
     margin = _UNGUIDED_MARGIN if voice is None else _USUAL_MARGIN
-    left = margin * left + _ALONE_MARGIN * alone**6 * (_WIDE_MARGIN * left + echo)
+    most = _WIDE_MARGIN * left + missed + echo
+    left = margin * (left + missed / _USUAL_MARGIN) + _ALONE_MARGIN * alone**6 * most
 
     near = blurred(power, 1, 3) + TINY
     gain = near / (near + in_bins(left, bins))  # in power
@@ -71,8 +72,10 @@ def suppress(
     error *= np.sqrt(gain)
     if noise is not None:
         target = np.minimum(tone, _MUTED_RATIO * blurred(bands, 5, 3))
-        taken = 1 - in_bands(gain) + _FITTED_SHARE * echo / (echo + tone)
-        lack = np.clip(target - blurred(in_bands(gain * power), 5, 3), 0, tone * taken)
+        kept = blurred(in_bands(gain * power), 5, 3)
+        is_pause = np.median(kept / (tone + TINY), axis=1, keepdims=True) < 1
+        taken = 1 - in_bands(gain) + _FITTED_SHARE * is_pause * echo / (echo + _LOUD_RATIO * tone)
+        lack = np.clip(target - kept, 0, tone * taken)
         white = noise.standard_normal((*error.shape, 2), np.float32).view(np.complex64)[..., 0]
         # Unrelated frames overlap by power, and each of the two parts has half of it.
         white *= in_bins(np.sqrt(lack * (OVERLAP / 2)), bins)
