@@ -22,7 +22,7 @@ _COPIED = ("echo_ddsaf", "recordings", "tests", "tools")
 
 
 _SWITCH = "ECHO_DDSAF_MUTATION"
-_LAYOUT_END = "    lookahead_samples: int\n"
+_LAYOUT_END = "    echo_prior: float\n"
 _LAYOUT_SWITCH = f'    mutation: int = int(__import__("os").environ["{_SWITCH}"])\n'
 
 
@@ -84,19 +84,19 @@ MUTATIONS = {
     ),
     "drift-correction": Mutation(
         "_alignment/_tracker.py",
-        {"a.drift.state.ratio * hop": "a.drift.state.ratio * hop * (a.IS_ON)"},
+        {"p.drift.state.ratio * hop": "p.drift.state.ratio * hop * (a.IS_ON)"},
         "alignment/test_drift.py",
         "test_drift_is_followed_over_many_hops_of_delay",
     ),
-    "reply-search": Mutation(
-        "_alignment/_reply.py",
-        {"is_usable = ": "is_usable = a.IS_ON and "},
+    "matcher": Mutation(
+        "_alignment/_tracker.py",
+        {"can_search = ": "can_search = a.IS_ON and "},
         "alignment/test_replies.py",
         "test_each_delay_is_found_within_a_tenth_of_a_second_of_its_echo",
     ),
     "replay": Mutation(
         "_alignment/_replay.py",
-        {"if a.changes.replay_hops:": "if a.changes.replay_hops > 0 and a.IS_ON:"},
+        {"if p.changes.replay_hops:": "if p.changes.replay_hops > 0 and p.IS_ON:"},
         "alignment/test_delay.py",
         "test_what_came_before_the_delay_was_known_is_learned_from",
     ),

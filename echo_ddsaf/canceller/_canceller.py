@@ -211,7 +211,7 @@ class EchoCanceller:
             response = subband_response(stream.engine)
         else:
             response = fullband_response(stream.engine)
-        return delayed(response, float(stream.alignment.state["position"]))
+        return delayed(response, float(stream.alignment.placement.state["position"]))
 
     def __getstate__(self) -> dict[str, Any]:
         """For `copy` and `pickle`: the state's values, since the compiled call holds addresses."""
@@ -262,7 +262,10 @@ class EchoCanceller:
         if old.alignment.status["found"]:
             restore(new.engine.taps, snapshot(old.engine.taps))
             if isinstance(old, SubbandStream) and isinstance(new, SubbandStream):
-                new.engine.state["tail_hops"] = old.engine.state["tail_hops"]
+                for name in ("tail_hops", "path_hops"):
+                    new.engine.state[name] = old.engine.state[name]
+            for name in ("mic_energy", "echo_energy", "error_energy", "best_ratio", "tail_hops"):
+                new.meter.health[name] = old.meter.health[name]
             inherit(new.alignment, old.alignment, int(old.history.state["samples"]))
         yield
         if isinstance(old, SubbandStream) and isinstance(new, SubbandStream):

@@ -16,11 +16,14 @@ BINS_TO_8_KHZ = 8 * FRAME_MS
 MAX_SAMPLE = 65536.0
 # A far end under -120 dB of full scale is taken as none, which skips the filter and the search.
 SILENT_FAR_POWER = 1e-12
+TINY = 1e-12  # keeps a division by a bin's power finite
 # 160 ms covers a small room. The other engines' cost grows with the square of the rate too.
 DEFAULT_TAIL_MS = {"subband": 160.0, "fullband": 112.0, "paper": 112.0}
 # Unless a tail is given, the subband filter grows to this in a reverberant room. Each group of
 # bands then starts on a memory page, and the pages of unused taps are never touched.
-LONGEST_AUTOMATIC_TAIL_MS = 512.0
+LONGEST_ROOM_TAIL_MS = 512
+# It grows to this to cover a second loudspeaker's path.
+_LONGEST_AUTOMATIC_TAIL_MS = 1024.0
 # The probability of an echo at the start. Half of all calls have none, but a leak costs more.
 _ECHO_PRIOR = {"unknown": 0.8, "likely": 0.9999, "unlikely": 0.05}
 
@@ -44,7 +47,7 @@ class Layout(NamedTuple):
 def make_layout(rate_hz: int, settings: Settings, mics: int, speakers: int) -> Layout:
     tail_ms = float(settings.tail_ms or DEFAULT_TAIL_MS[settings.engine])
     follows_room = settings.engine == "subband" and settings.tail_ms is None
-    max_tail_ms = LONGEST_AUTOMATIC_TAIL_MS if follows_room else tail_ms
+    max_tail_ms = _LONGEST_AUTOMATIC_TAIL_MS if follows_room else tail_ms
     reduction_db = settings.max_reduction_db
     frame_samples = rate_hz * FRAME_MS // 1000 // WIDTH * WIDTH
     hop_samples = frame_samples // HOPS_PER_FRAME

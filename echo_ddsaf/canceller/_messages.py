@@ -2,6 +2,9 @@
 
 from echo_ddsaf._kernels import COMPLEX, REAL, Record, fields, record, records
 
+# A filter works if it removes 6 dB.
+WORKING_RATIO = 4.0
+
 # From the subband engine to the suppressor: one hop of one microphone's group of bins.
 BAND_SIGNALS = fields(
     mic=COMPLEX,
@@ -26,41 +29,51 @@ def make_energies(mics: int) -> Record:
     )
 
 
-def make_status(tail_hops: int) -> Record:
-    """From the alignment to the others: what is known of the echo and of the filter."""
+def make_health(tail_hops: int) -> Record:
+    """From the meter to the others: who is talking, and how the lead microphone's filter does."""
     return record(
-        far_active=False,  # filled in by the meter
-        near_active=False,  # likewise
-        tail_hops=tail_hops,  # the filter's present length, filled in by the loop
-        lead_mic=0,  # the one that hears the echo most clearly; what follows is about it
-        muted=False,
-        awaits_reply=False,  # the far end has begun again, and its delay may have changed
-        holds_learning=False,  # meanwhile, unless the microphone has long held something else
-        rests_on_tone=False,  # the far end is a tone that the filter fits, which teaches nothing
-        mutes_new_sound=False,  # and whatever begins is most likely its echo
-        reference_late_samples=0.0,  # by how much it trails its own echo
-        reference_copies_mic=False,  # it holds the user's voice, and no echo has been found
-        found=False,  # the delay is known
-        significance=0.0,  # of the correlation's strongest peak, over chance
-        gain=0.0,  # the echo's power over the far end's
-        recent_far_power=0.0,  # until found: of the loudest frame whose echo may be to come
-        hops_without_echo=0,  # of far end, since the correlator last saw its echo
-        has_echo=True,  # false with a headset
-        converged=False,
-        diverged=False,
-        mic_energy=0.0,  # both are smoothed while the far end plays
+        far_active=False,
+        near_active=False,
+        converged=False,  # as in `Stats`
+        is_at_best=False,  # in this hop, the weights are worth saving
+        mic_energy=0.0,  # these three are smoothed while the far end plays
+        echo_energy=0.0,
         error_energy=0.0,
+        best_ratio=0.0,  # of the first to the last, lately
+        tail_hops=tail_hops,  # the filter's present length
+    )
+
+
+def make_status(echo_probability: float) -> Record:
+    """From the alignment to the others: the belief, and what follows from it."""
+    return record(
+        echo_probability=echo_probability,
+        confidence=0.0,  # the probability that the learned room is at the filter's delay
+        has_echo=echo_probability > 0.5,
+        knows_room=False,
+        learning=1.0,  # scales the filter's step
+        found=False,  # the filter has been placed at an echo
+        jumps=0,  # of the delay, so far
+        lead_mic=0,  # the one that hears the echo most clearly, which all this is about
+        reference_late_samples=0.0,  # by how much it trails its own echo
+        wanted_ahead_samples=0,  # of far end, from a caller that has them queued
+        gain=0.0,  # the echo's power over the far end's
+        significance=0.0,  # of the correlation's strongest peak, over chance
+        recent_far_power=0.0,  # until found: of the loudest frame whose echo may be to come
+        hops_without_echo=0,  # of far end, since its echo was last seen
     )
 
 
 def make_filter_changes() -> Record:
     """From the alignment to an engine: what to do to the filter before the next hop."""
     return record(
-        save=False,  # the weights are good: copy them to the foreground filter
+        save=False,  # the weights work and the foreground filter's do not: let it follow them
         restore=False,  # go back to the foreground filter's weights
         clear=False,  # set the weights to zero
         moved=False,  # the position changed: read the reference again
+        tail_hops=0,  # grow to this length, if it is not zero
         shift_hops=0,  # tap l takes what tap l + shift_hops had learned
         raise_uncertainty=False,  # to match the status's gain
+        path_hops=0,  # from this tap on
         replay_hops=0,  # learn from this much past audio
     )

@@ -6,20 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from echo_ddsaf._kernels import Record, kernel, record, records
-from echo_ddsaf.canceller._alignment import Alignment, History
-from echo_ddsaf.canceller._messages import make_energies
+from echo_ddsaf.canceller._alignment import Alignment, History, is_muted
+from echo_ddsaf.canceller._layout import Layout
+from echo_ddsaf.canceller._messages import WORKING_RATIO, make_energies, make_health
 from echo_ddsaf.canceller._stats import Stats
 
 # All decays are per hop of 4 ms.
 _ERLE_DECAY = 0.996  # one second of far-end activity
 _SMOOTHING = 0.85  # 25 ms
 _TAIL_DECAY = 0.93  # 80 dB a second, like a lively room
-_PEAK_DECAY = 0.999  # 1 dB a second
+_ENERGY_DECAY = 0.98  # 0.2 s
 # The far end plays when it is above -75 dB of full scale and within 30 dB of its recent peak.
 _SILENT_FAR_POWER = 3e-8
 _AUDIBLE_FAR_POWER = 1e-5
 _ACTIVE_SHARE = 1e-3
-_CONVERGED_RATIO = 4.0  # 6 dB from the filter alone
+# The weights are worth saving, eight times a second, within 6 dB of the filter's recent best,
+# which fades by 2 dB a second.
+_REVIEW_HOPS = 32
+_BEST_DECAY = 0.94
+# Under this confidence in the delay, a new sound is more likely an echo than a voice.
+_LEAST_CONFIDENCE = 0.1
 # With no network, a voice is output that stands 10 dB over the noise and 9 dB over the usual leak.
 _OVER_NOISE = 10.0
 _OVER_LEAK = 8.0
@@ -41,15 +47,18 @@ _TINY = 1e-20
 class Meter(NamedTuple):
     has_network: bool
     energies: Record  # (mics,)
+    health: Record
     far: Record
     mics: Record  # (mics,)
 
 
-def make_meter(mics: int, has_network: bool = False) -> Meter:
+def make_meter(layout: Layout, has_network: bool = False) -> Meter:
+    mics = layout.mics
     return Meter(
         has_network=has_network,
         energies=make_energies(mics),
-        far=record(envelope=0.0, peak=0.0),
+        far=record(envelope=0.0),
+        health=make_health(layout.tail_hops),
         mics=records(
             mics,
             echo_envelope=0.0,
@@ -64,6 +73,10 @@ def make_meter(mics: int, has_network: bool = False) -> Meter:
             mic_sum=0.0,
             error_sum=0.0,
             clean_sum=0.0,
+            is_talked_over=False,
+            loud_mic=0.0,  # these three wait until a loud sound has proved to be no voice
+            loud_error=0.0,
+            loud_clean=0.0,
         ),
     )
 
@@ -83,15 +96,15 @@ def _judge_by_level(state: Record, hop: Record, far_peak: float, status: Record)
     expected = _OVER_NOISE * state.noise + _OVER_LEAK * state.leak * state.echo_envelope * found
     # While the search is on, or the filter is wrong, any sound may be the echo.
     unsure = status.has_echo and not found and far_peak > _AUDIBLE_FAR_POWER
-    unsure |= (found and status.diverged) or status.mutes_new_sound
+    unsure |= found and status.has_echo and status.confidence < _LEAST_CONFIDENCE
     state.loud_hops = state.loud_hops + 1 if state.clean > expected + _TINY and not unsure else 0
     return 0.0 if unsure else float(state.clean / (state.clean + expected + _TINY))
 
 
 @kernel
-def _follow_microphone(meter: Meter, mic: int, status: Record) -> None:
+def _follow_microphone(meter: Meter, mic: int, far_peak: float, status: Record) -> None:
     state, hop = meter.mics[mic], meter.energies[mic]
-    state.speech_probability = _judge_by_level(state, hop, meter.far.peak, status)
+    state.speech_probability = _judge_by_level(state, hop, far_peak, status)
     is_voice = state.loud_hops > _VOICE_ONSET_HOPS
     if meter.has_network:
         state.speech_probability = hop.speech_probability
@@ -99,23 +112,60 @@ def _follow_microphone(meter: Meter, mic: int, status: Record) -> None:
         state.evidence = min(max(state.evidence + excess, 0.0), _ONSET_EVIDENCE)
         is_voice = excess > 0 and (state.voice_hops > 0 or state.evidence == _ONSET_EVIDENCE)
     state.voice_hops = _VOICE_HOLD_HOPS if is_voice else max(state.voice_hops - 1, 0)
-    is_talked_over = status.found and (state.voice_hops or state.loud_hops)
-    if status.far_active and not (status.muted or is_talked_over):
-        state.mic_sum = _ERLE_DECAY * state.mic_sum + hop.mic
-        state.error_sum = _ERLE_DECAY * state.error_sum + hop.error
-        state.clean_sum = _ERLE_DECAY * state.clean_sum + hop.clean
 
 
 @kernel
-def measure(meter: Meter, far_power: float, status: Record) -> None:
+def _count_echo(state: Record, hop: Record, status: Record) -> None:
+    """Add a hop of playback to the sums, unless it holds a voice and the delay is not in doubt."""
+    is_believed = state.is_talked_over or status.confidence > _LEAST_CONFIDENCE
+    state.is_talked_over = state.voice_hops > 0 and is_believed and status.knows_room
+    state.loud_mic += hop.mic
+    state.loud_error += hop.error
+    state.loud_clean += hop.clean
+    if not state.is_talked_over:
+        if 0 < state.loud_hops < _VOICE_HOLD_HOPS:
+            return
+        state.mic_sum = _ERLE_DECAY * state.mic_sum + state.loud_mic
+        state.error_sum = _ERLE_DECAY * state.error_sum + state.loud_error
+        state.clean_sum = _ERLE_DECAY * state.clean_sum + state.loud_clean
+    state.loud_mic = state.loud_error = state.loud_clean = 0.0
+
+
+@kernel
+def _follow_filter(health: Record, hop: Record, hop_count: int) -> None:
+    health.mic_energy = _ENERGY_DECAY * health.mic_energy + hop.mic
+    health.echo_energy = _ENERGY_DECAY * health.echo_energy + hop.echo
+    health.error_energy = _ENERGY_DECAY * health.error_energy + hop.error
+    if hop_count % _REVIEW_HOPS == 0:
+        ratio = health.mic_energy / (health.error_energy + _TINY)
+        health.best_ratio = max(_BEST_DECAY * health.best_ratio, ratio)
+        health.is_at_best = ratio > max(health.best_ratio, 2 * WORKING_RATIO) / WORKING_RATIO
+
+
+@kernel
+def measure(meter: Meter, history: History, far_power: float, status: Record) -> None:
     """Take in one hop, once the engine has filled in its energies."""
-    far = meter.far
+    far, health, now, peak = meter.far, meter.health, history.state.samples, history.state.far_peak
+    if history.state.has_recovered:
+        far.envelope = health.mic_energy = health.echo_energy = health.error_energy = (
+            health.best_ratio
+        ) = 0.0
+        for state in meter.mics:
+            state.mic_sum = state.error_sum = state.clean_sum = state.echo_envelope = 0.0
+            state.loud_mic = state.loud_error = state.loud_clean = 0.0
     far.envelope = max(far_power, _TAIL_DECAY * far.envelope)
-    far.peak = max(far.envelope, _PEAK_DECAY * far.peak)
-    status.far_active = far.envelope > max(_SILENT_FAR_POWER, _ACTIVE_SHARE * far.peak)
+    health.far_active = far.envelope > max(_SILENT_FAR_POWER, _ACTIVE_SHARE * peak)
+    health.is_at_best = False
+    is_heard = health.far_active and not is_muted(history, status.lead_mic, now)
     for mic in range(len(meter.mics)):
-        _follow_microphone(meter, mic, status)
-    status.near_active = meter.mics[status.lead_mic].voice_hops > 0
+        _follow_microphone(meter, mic, peak, status)
+        if is_heard:
+            _count_echo(meter.mics[mic], meter.energies[mic], status)
+    if is_heard and not 0 < status.learning < 0.5:
+        _follow_filter(health, meter.energies[status.lead_mic], now // history.hop_samples)
+    lead = meter.mics[status.lead_mic]
+    health.near_active = lead.voice_hops > 0
+    health.converged = status.knows_room and lead.mic_sum > WORKING_RATIO * lead.error_sum
 
 
 def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:
@@ -130,9 +180,11 @@ def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:
     voice_hops = lead["voice_hops"] if found or len(mics) == 1 else mics["voice_hops"].max()
     return Stats(
         erle_db=10 * math.log10((mic + _TINY) / (lead["clean_sum"] + 1e-10 * mic + _TINY)),
-        delay_ms=ms_per_sample * max(float(alignment.state["arrival"]), 0.0) if found else None,
-        drift_ppm=1e6 * float(alignment.drift.state["ratio"]),
-        converged=found and mic > _CONVERGED_RATIO * float(lead["error_sum"]),
+        delay_ms=ms_per_sample * max(float(alignment.placement.state["arrival"]), 0.0)
+        if found
+        else None,
+        drift_ppm=1e6 * float(alignment.placement.drift.state["ratio"]),
+        converged=bool(meter.health["converged"]),
         near_end_active=bool(voice_hops),
         nonfinite_samples=int(history.state["nonfinite_samples"]),
         speech_probability=float(heard["speech_probability"]),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from echo_ddsaf._kernels import Floats, Record, kernel
 from echo_ddsaf.canceller import _alignment as alignment
-from echo_ddsaf.canceller._alignment import Alignment, History, Reference, reply
+from echo_ddsaf.canceller._alignment import Alignment, History, Reference
 from echo_ddsaf.canceller._engines import (
     Subtraction,
     apply_changes,
@@ -17,7 +17,7 @@ from echo_ddsaf.canceller._engines import (
 )
 from echo_ddsaf.canceller._layout import Layout
 from echo_ddsaf.canceller._meter import Meter, make_meter, measure
-from echo_ddsaf.canceller._suppressor import Suppressor, make_suppressor, suppress
+from echo_ddsaf.canceller._suppressor import Suppressor, forget_levels, make_suppressor, suppress
 
 # Past hops learned from in each live hop. Two triples the filter's cost for at most 0.4 s.
 _LEARN_HOPS = 2
@@ -29,7 +29,6 @@ class SubbandStream(NamedTuple):
     live: Reference
     past: Reference
     cursor: Record
-    reply_search: reply.Reply
     engine: subband.Subband
     tail: Record
     subtraction: Subtraction
@@ -44,12 +43,11 @@ def make_stream(layout: Layout, with_suppressor: bool, denoise: bool = False) ->
         live=alignment.make_reference(layout, layout.frame_samples),
         past=alignment.make_reference(layout, layout.frame_samples),
         cursor=alignment.make_cursor(),
-        reply_search=reply.make_reply(layout),
         engine=subband.make_subband(layout),
         tail=make_tail(),
         subtraction=make_subtraction(layout),
         suppressor=make_suppressor(layout, with_suppressor, denoise),
-        meter=make_meter(layout.mics, has_network=with_suppressor),
+        meter=make_meter(layout, has_network=with_suppressor),
     )
 
 
@@ -68,21 +66,28 @@ def _hear_far(
 
 @kernel
 def _hear_mic(stream: SubbandStream, track: subband.Track, end: int) -> None:
-    history, layout, status = stream.history, stream.engine.layout, stream.alignment.status
+    history, layout = stream.history, stream.engine.layout
     start = alignment.locate_mic(history, end - layout.frame_samples)
     subband.hear_mic(stream.engine, track, history.mic, start)
     for mic in range(layout.mics):
-        is_muted = alignment.is_muted(history, mic, end)
-        track.can_learn[mic] = not (is_muted or status.holds_learning or status.rests_on_tone)
+        track.can_learn[mic] = not alignment.is_muted(history, mic, end)
 
 
 @kernel
 def _replay(stream: SubbandStream, end: int) -> None:
     """Learn from a little more of the audio that came before the delay was known."""
     a, s, cursor, hop = stream.alignment, stream.engine, stream.cursor, stream.live.hop_samples
-    for _ in range(alignment.plan_replay(cursor, a, end - hop, _LEARN_HOPS)):
+    for _ in range(
+        alignment.plan_replay(cursor, a.placement, stream.meter.health, end - hop, _LEARN_HOPS)
+    ):
         cursor.end += hop
-        _hear_far(stream, stream.past, s.past, cursor.end, alignment.delay_at(a, end - cursor.end))
+        _hear_far(
+            stream,
+            stream.past,
+            s.past,
+            cursor.end,
+            alignment.delay_at(a.placement, end - cursor.end),
+        )
         if cursor.end >= cursor.learn_from:
             _hear_mic(stream, s.past, cursor.end)
         if cursor.end > cursor.learn_from:
@@ -90,54 +95,85 @@ def _replay(stream: SubbandStream, end: int) -> None:
 
 
 @kernel
-def _look_for_reply(stream: SubbandStream, end: int) -> None:
-    """After a silence, find the far end's new delay. The search borrows the replay's track."""
-    a, s, search = stream.alignment, stream.engine, stream.reply_search
-    if reply.watch(search, a, stream.history, stream.meter.energies[a.status.lead_mic]):
-        alignment.silence(stream.past)
-        subband.silence(s, s.past)
-    if a.status.awaits_reply:
-        _hear_far(stream, stream.past, s.past, end, search.state.earliest)
-        subband.predict(s, s.past, search.newest)
-        reply.search(search, a, s.signals, stream.subtraction.error)
+def _match(stream: SubbandStream, end: int) -> float:
+    """Score the learned room at the likely delays. The predictions borrow the replay's track."""
+    a, s, hop = stream.alignment, stream.engine, stream.live.hop_samples
+    predictions = alignment.plan_match(a, stream.cursor.end >= stream.cursor.stop)
+    refill_hops = alignment.refill_hops(stream.meter.health) if predictions > 1 else 0
+    for hops_ago in range(predictions + refill_hops - 1, -1, -1):
+        _hear_far(
+            stream, stream.past, s.past, end - hops_ago * hop, float(a.matcher.state.earliest)
+        )
+        if hops_ago < predictions:
+            subband.predict(s, s.past, a.status.lead_mic, alignment.GROUPS, a.matcher.spectrum)
+            alignment.remember(a.matcher, end // hop - hops_ago)
+    return alignment.match(a, stream.history, s.signals)
 
 
 @kernel
 def _change_filter(stream: SubbandStream, hop_count: int) -> None:
-    s, status, changes = stream.engine, stream.alignment.status, stream.alignment.changes
-    apply_changes(s.taps, status.tail_hops, changes, status.gain)
-    if changes.raise_uncertainty or (changes.save and status.diverged):
+    s, status, changes = stream.engine, stream.alignment.status, stream.alignment.placement.changes
+    health, mic = stream.meter.health, status.lead_mic
+    if changes.tail_hops:
+        s.state.path_hops = max(s.state.path_hops - changes.shift_hops, changes.path_hops)
+        subband.resize(s, min(changes.tail_hops, s.layout.max_tail_hops))
+    apply_changes(s.taps, s.state.tail_hops, changes, status.gain)
+    if changes.raise_uncertainty or changes.save:
         subband.reset_leak(s)
-    mic = status.lead_mic
-    if status.found and status.far_active and s.live.can_learn[mic] and not status.awaits_reply:
-        changes.moved |= follow_room(stream.tail, s, mic, stream.meter.energies[mic], hop_count)
-        status.tail_hops = s.state.tail_hops
+    is_learning = health.far_active and s.live.can_learn[mic] and status.learning > 0.5
+    if (
+        status.found
+        and is_learning
+        and follow_room(stream.tail, s, mic, stream.meter.energies[mic], hop_count)
+    ):
+        changes.tail_hops = s.state.tail_hops
+    changes.moved |= changes.tail_hops > 0
+    health.tail_hops = s.state.tail_hops
 
 
 @kernel
 def _process_hop(stream: SubbandStream, end: int) -> None:
     a, s, error = stream.alignment, stream.engine, stream.subtraction.error
-    hop, status, energies = s.layout.hop_samples, a.status, stream.meter.energies
+    hop, status, energies, health = (
+        s.layout.hop_samples,
+        a.status,
+        stream.meter.energies,
+        stream.meter.health,
+    )
+    _change_filter(stream, end // hop)
+    alignment.follow_levels(stream.history, a.placement.state.position, health.tail_hops)
+    if stream.history.state.has_recovered:
+        forget_levels(stream.suppressor.features)
+        subband.forget_levels(s)
     alignment.note_holes(stream.history)
     _replay(stream, end)
-    for hops_ago in range(alignment.refill_hops(a) if a.changes.moved else 0, -1, -1):
-        delay = alignment.delay_at(a, hops_ago * hop)
+    for hops_ago in range(
+        alignment.refill_hops(health) if a.placement.changes.moved else 0, -1, -1
+    ):
+        delay = alignment.delay_at(a.placement, hops_ago * hop)
         _hear_far(stream, stream.live, s.live, end - hops_ago * hop, delay)
     _hear_mic(stream, s.live, end)
+    s.live.state.learning = status.learning
     subband.adapt(s, s.live)
+    fit = _match(stream, end)
     subtract(stream.subtraction, s, status.has_echo, energies)
     clean = error
     if stream.suppressor.is_on:
         clean = stream.suppressor.clean
         suppress(
-            stream.suppressor, s.signals, error, s.live.can_learn, status, energies, end // hop
+            stream.suppressor,
+            s.signals,
+            error,
+            s.live.can_learn,
+            status,
+            health,
+            energies,
+            end // hop,
         )
     for mic in range(s.layout.mics):
         synthesise(s.bank, mic, clean[mic], hop)
-    measure(stream.meter, alignment.hop_power(stream.live), status)
-    alignment.update(a, stream.history, energies)
-    _look_for_reply(stream, end)
-    _change_filter(stream, end // hop)
+    measure(stream.meter, stream.history, alignment.hop_power(stream.live), status)
+    alignment.update(a, stream.history, health, fit)
 
 
 @kernel

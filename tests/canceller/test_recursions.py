@@ -132,7 +132,9 @@ def state_of(aec, engine):
         taps = {name: x[0, :, ::-1] for name, x in taps.items()}
         rest = {"r": stage.live.noise_power[0], "correlation": stage.correlation}
     wide = {name: x.astype(np.result_type(x, float)) for name, x in (taps | rest).items()}
-    return SimpleNamespace(**wide, delay_samples=float(aec._stream.alignment.state["position"]))
+    return SimpleNamespace(
+        **wide, delay_samples=float(aec._stream.alignment.placement.state["position"])
+    )
 
 
 @pytest.mark.parametrize("loudspeakers", [1, 2])

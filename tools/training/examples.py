@@ -63,7 +63,9 @@ def watch(mic: Audio, far: Audio, rate_hz: int) -> Seen:
     layout = make_layout(rate_hz, Settings(), 1, 1)
     stream = _subband_loop.make_stream(layout, with_suppressor=False)
     table = stream.subtraction.error
-    features = make_features(layout, stream.engine.signals, table, stream.alignment.status)
+    features = make_features(
+        layout, stream.engine.signals, table, stream.alignment.status, stream.meter.health
+    )
     run = bind(_subband_loop.run, stream, np.float32, np.float32, np.float32)
     take = bind(take_hop, features, int)
 

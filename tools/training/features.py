@@ -96,6 +96,7 @@ class Features(NamedTuple):
     signals: Table  # these three are the canceller's own
     error: Table
     status: Record
+    health: Record
     groups: int  # of 16 bands, that hold any bin at this rate
     edges: NDArray[np.uint32]
     rotation: Table  # (groups of bins,): of a tone at each bin's centre, over a step
@@ -109,7 +110,9 @@ class Features(NamedTuple):
     of_whole: Floats  # (WHOLE_FEATURES,)
 
 
-def make_features(layout: Layout, signals: Table, error: Table, status: Record) -> Features:
+def make_features(
+    layout: Layout, signals: Table, error: Table, status: Record, health: Record
+) -> Features:
     edges = band_edges(layout.frame_samples // 2)
     groups = (BANDS if edges[-1] > edges[SPEECH_BANDS] else SPEECH_BANDS) // WIDTH
     turns = (np.arange(layout.groups * WIDTH) + 0.5) * STEP_HOPS / HOPS_PER_FRAME
@@ -117,6 +120,7 @@ def make_features(layout: Layout, signals: Table, error: Table, status: Record) 
         signals=signals,
         error=error,
         status=status,
+        health=health,
         groups=groups,
         edges=edges,
         rotation=Table.constant(np.exp(2j * np.pi * turns)),
@@ -250,7 +254,7 @@ def _describe_bands(f: Features) -> None:
 
 @kernel
 def _describe_whole(f: Features) -> None:
-    status, pitch = f.status, f.pitch.state[0]
+    status, health, pitch = f.status, f.health, f.pitch.state[0]
     low, all_speech = 2, SPEECH_BANDS // WIDTH  # groups: up to 1.6 kHz, and up to 8 kHz
     for index, value in enumerate(
         (
@@ -260,8 +264,8 @@ def _describe_whole(f: Features) -> None:
             3 * _likeness.over_bands(f.likeness, 0, low, False),
             3 * _likeness.over_bands(f.likeness, low, all_speech, False),
             3 * _likeness.over_bands(f.likeness, 0, all_speech, True),
-            math.log2((status.mic_energy + _TINY) / (status.error_energy + _TINY)) / 4,
-            1.0 if status.far_active else 0.0,
+            math.log2((health.mic_energy + _TINY) / (health.error_energy + _TINY)) / 4,
+            1.0 if health.far_active else 0.0,
             0.0 if status.has_echo else 1.0,
             1.0 if status.found else 0.0,
         )

@@ -1,8 +1,15 @@
 """Where the echo is: the past of both inputs, the delay and the drift, and the delayed far end."""
 
-from echo_ddsaf.canceller._alignment import _reply as reply
-from echo_ddsaf.canceller._alignment._gaps import is_muted, missing_power, note_holes
-from echo_ddsaf.canceller._alignment._history import History, append, locate_mic, make_history
+from echo_ddsaf.canceller._alignment._history import (
+    History,
+    append,
+    follow_levels,
+    is_muted,
+    locate_mic,
+    make_history,
+)
+from echo_ddsaf.canceller._alignment._holes import missing_power, note_holes
+from echo_ddsaf.canceller._alignment._matcher import GROUPS, remember
 from echo_ddsaf.canceller._alignment._reference import (
     Reference,
     advance,
@@ -10,12 +17,21 @@ from echo_ddsaf.canceller._alignment._reference import (
     hop_power,
     is_silent,
     make_reference,
-    silence,
 )
 from echo_ddsaf.canceller._alignment._replay import delay_at, make_cursor, plan_replay, refill_hops
-from echo_ddsaf.canceller._alignment._tracker import Alignment, inherit, make_alignment, update
+from echo_ddsaf.canceller._alignment._tracker import (
+    Alignment,
+    expect_jump,
+    inherit,
+    make_alignment,
+    match,
+    plan_match,
+    take_ahead,
+    update,
+)
 
 __all__ = [
+    "GROUPS",
     "Alignment",
     "History",
     "Reference",
@@ -23,6 +39,8 @@ __all__ = [
     "append",
     "delay_at",
     "delayed",
+    "expect_jump",
+    "follow_levels",
     "hop_power",
     "inherit",
     "is_muted",
@@ -32,11 +50,13 @@ __all__ = [
     "make_cursor",
     "make_history",
     "make_reference",
+    "match",
     "missing_power",
     "note_holes",
+    "plan_match",
     "plan_replay",
     "refill_hops",
-    "reply",
-    "silence",
+    "remember",
+    "take_ahead",
     "update",
 ]

@@ -21,7 +21,6 @@ from echo_ddsaf._kernels import (
     Table,
     Transform,
     conj,
-    inverse,
     kernel,
     make_transform,
     pack,
@@ -29,7 +28,6 @@ from echo_ddsaf._kernels import (
     record,
     records,
     splat,
-    sqrt,
     total,
     unpack,
     zeros,
@@ -38,23 +36,24 @@ from echo_ddsaf.canceller._alignment._whitening import (
     BINS,
     GROUPS,
     STEP_HOPS,
-    TONE_STEPS,
     Spectra,
     frame_samples,
 )
 from echo_ddsaf.canceller._layout import Layout
 
 # Lags are found on a grid twice as fine as the bins need, so that a parabola fits a peak.
-_LAG_POINTS = 4 * BINS
+LAG_POINTS = 4 * BINS
 _USUAL_MEMORY_STEPS = 100
 # Another channel takes over when its strongest partition holds this many times as much.
 _BETTER_CHANNEL = 2.0
-_TINY = 1e-12
+# Enough partitions with no echo in them to measure chance by, however short the search.
+_MIN_PARTITIONS = 33
 
 
 class Correlator(NamedTuple):
     step_samples: int
     samples_per_point: float
+    longest_samples: int
     lag_transform: Transform
     lag_spectrum: Table  # scratch
     source: Table  # ring (partitions, groups), packed like `cross`
@@ -65,12 +64,14 @@ class Correlator(NamedTuple):
     state: Record
 
 
-def make_correlator(layout: Layout, partitions: int, channels: int) -> Correlator:
+def make_correlator(layout: Layout, longest_samples: int, channels: int) -> Correlator:
+    partitions = max(longest_samples // (STEP_HOPS * layout.hop_samples) + 2, _MIN_PARTITIONS)
     return Correlator(
+        longest_samples=longest_samples,
         step_samples=STEP_HOPS * layout.hop_samples,
-        samples_per_point=frame_samples(layout) / _LAG_POINTS,
-        lag_transform=make_transform(_LAG_POINTS),
-        lag_spectrum=Table.zeros(COMPLEX, _LAG_POINTS // 2 // WIDTH),
+        samples_per_point=frame_samples(layout) / LAG_POINTS,
+        lag_transform=make_transform(LAG_POINTS),
+        lag_spectrum=Table.zeros(COMPLEX, LAG_POINTS // 2 // WIDTH),
         is_tone=np.zeros(partitions, np.bool_),
         source=Table.zeros(REAL, partitions, GROUPS),
         source_power=zeros(partitions),
@@ -100,13 +101,13 @@ def source_slot(c: Correlator, partition: int) -> int:
 
 
 @kernel
-def push(c: Correlator, source: Spectra, channel: int) -> None:
-    """Take in one step of the source. A tone is left out: it fits every whole period equally."""
+def push(c: Correlator, source: Spectra, channel: int, is_tone: bool) -> None:
+    """Take in one step of the source."""
     slot = c.state.newest = (c.state.newest + 1) % len(c.source)
     c.source_power[slot] = source.frame_power[channel]
-    is_tone = c.is_tone[slot] = source.tone_steps[channel] >= TONE_STEPS
+    c.is_tone[slot] = is_tone
     for group in range(GROUPS):
-        c.source[slot, group] = splat(0) if is_tone else pack(source.whitened[channel, group])
+        c.source[slot, group] = pack(source.whitened[channel, group])
 
 
 @kernel
@@ -129,7 +130,7 @@ def accumulate(c: Correlator, copy: Spectra, decay: float) -> None:
             added_energy, source_power = weight * weight * total(added), c.source_power[slot]
             sums.energy = total(energy)
             sums.chance = decay * decay * sums.chance + added_energy
-            sums.ceiling = decay * sums.ceiling + math.sqrt(added_energy * BINS) * 2 / _LAG_POINTS
+            sums.ceiling = decay * sums.ceiling + math.sqrt(added_energy * BINS) * 2 / LAG_POINTS
             sums.power_product = (
                 decay * sums.power_product + copy.frame_power[channel] * source_power
             )
@@ -149,6 +150,21 @@ def fade(c: Correlator, decay: float) -> None:
             sums.power_square *= decay
             for group in range(GROUPS):
                 c.cross[channel, p, group] = pack(decay * unpack(c.cross[channel, p, group]))
+
+
+@kernel
+def forget_levels(c: Correlator) -> None:
+    fade(c, 0.0)
+    for p in range(len(c.source)):
+        c.source_power[p] = 0
+
+
+@kernel
+def forget(c: Correlator) -> None:
+    forget_levels(c)
+    for p in range(len(c.source)):
+        for group in range(GROUPS):
+            c.source[p, group] = 0
 
 
 @kernel
@@ -180,43 +196,3 @@ def strongest_source_power(c: Correlator) -> float:
 @kernel
 def partition_of(c: Correlator, lag_samples: float) -> int:
     return min(max(int(lag_samples / c.step_samples + 0.5), 0), len(c.source) - 1)
-
-
-@kernel
-def rms_of(energy: float) -> float:
-    """The RMS over lags of a partition with this energy, by Parseval."""
-    return math.sqrt(2 * energy) / _LAG_POINTS
-
-
-@kernel
-def phase_linearity(c: Correlator, partition: int, height: float) -> float:
-    """A peak's height against the most that its partition's bins could give: 1 for a pure delay."""
-    sizes = splat(0)
-    for group in range(GROUPS):
-        sizes += sqrt(power(unpack(c.cross[c.state.channel, partition, group])))
-    return height * _LAG_POINTS / (2 * total(sizes) + _TINY)
-
-
-@kernel
-def find_peak(
-    c: Correlator, partition: int, low_samples: float, high_samples: float, enough: float
-) -> tuple[float, float]:
-    """Lag and height of the partition's first peak above `enough`, or else of its highest."""
-    for group in range(GROUPS):
-        c.lag_spectrum[group] = unpack(c.cross[c.state.channel, partition, group])
-    inverse(c.lag_transform, c.lag_spectrum)
-    points = c.lag_transform.samples[:_LAG_POINTS]  # negative lags wrap round, as indices do
-    centre = partition * c.step_samples
-    reach = c.step_samples / 2 + c.samples_per_point
-    first = math.ceil(min(max(low_samples - centre, -reach), reach) / c.samples_per_point)
-    last = math.floor(min(high_samples - centre, reach) / c.samples_per_point)
-    best, height = first, 0.0
-    for point in range(first, last + 1):
-        if abs(points[point]) > height:
-            best, height = point, abs(points[point])
-        elif height > enough and point > best + _LAG_POINTS // 32:  # past the peak's own ripple
-            break
-    before, after = abs(points[best - 1]), abs(points[best + 1])
-    curvature = 2 * height - before - after
-    between = (after - before) / (2 * curvature) if height > max(before, after) else 0.0
-    return centre + (best + between) * c.samples_per_point, height

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 from echo_ddsaf._kernels import Record, kernel, record
 from echo_ddsaf._settings import MAX_LOOKAHEAD_MS
-from echo_ddsaf.canceller._alignment import _delay
+from echo_ddsaf.canceller._alignment import _peaks
 from echo_ddsaf.canceller._alignment._correlator import (
     Correlator,
     make_correlator,
     partition_of,
-    phase_linearity,
     sums_of,
 )
-from echo_ddsaf.canceller._alignment._whitening import STEP_MS
+from echo_ddsaf.canceller._alignment._correlator import forget as forget_sums
 from echo_ddsaf.canceller._layout import Layout
 
 # A peak nearer to zero than this is an echo with no delay.
@@ -38,8 +37,6 @@ _MIN_VOTES = -64.0
 _WEAK_VOTE = 0.25
 # A voice resembles itself for this long, so a copy leaves false peaks up to here on the other side.
 _SELF_SIMILAR_MS = 80
-# Further off, only its faintest chance peaks are set aside.
-_FAR_DOMINANCE = 4.0
 # An echo in the usual direction is remembered for this many searches against it: about 25 s.
 _OWN_ECHO_SEARCHES = 200
 
@@ -51,10 +48,16 @@ class Direction(NamedTuple):
 
 
 def make_direction(layout: Layout) -> Direction:
-    partitions = round(MAX_LOOKAHEAD_MS) // STEP_MS + 2
-    # The first two are the reverse peak's, and the lead is in samples.
-    state = record(lead=0.0, height=0.0, votes=0.0, own_echo_searches=0)
-    return Direction(layout.rate_hz, make_correlator(layout, partitions, 1), state)
+    reverse = make_correlator(layout, round(MAX_LOOKAHEAD_MS * layout.rate_hz / 1000), 1)
+    state = record(
+        lead=0.0,  # the reverse peak's, in samples
+        height=0.0,
+        is_first=False,  # that peak outweighs the forward one
+        late=0.0,  # the verdict: the lead, if the reference is late
+        votes=0.0,
+        own_echo_searches=0,
+    )
+    return Direction(layout.rate_hz, reverse, state)
 
 
 @kernel
@@ -75,7 +78,7 @@ def _vote(d: Direction, forward: Correlator) -> float:
     for distance in range(_NEAREST, _FURTHEST + 1):
         at_microphone += _over_chance(d, forward, partition - distance)
         at_reference += _over_chance(d, forward, partition + distance)
-    is_dry = phase_linearity(d.reverse, partition, d.state.height) > _DRY_LINEARITY
+    is_dry = _peaks.phase_linearity(d.reverse, partition, d.state.height) > _DRY_LINEARITY
     is_reverberant = at_microphone > _REVERBERANT * at_reference
     if d.state.own_echo_searches:  # whose correlation would pass for reverberation
         return 1.0 if is_reverberant and not is_dry else -1.0
@@ -85,34 +88,35 @@ def _vote(d: Direction, forward: Correlator) -> float:
 
 
 @kernel
-def judge(d: Direction, forward: Correlator, forward_height: float, status: Record) -> None:
-    """Update the status's verdicts, given the forward correlator's significant peak or zero."""
+def judge(d: Direction, forward: Correlator, forward_height: float, found: bool) -> None:
+    """Update the verdict, given the forward correlator's significant peak or zero."""
     c, state = d.reverse, d.state
-    longest = float((len(c.source) - 1) * c.step_samples)
-    lead, height, significance = _delay.strongest_peak(c, _delay.chance_factor(c), longest)
-    is_clear = significance > _delay.SIGNIFICANCE and lead > _MIN_LEAD_MS * d.rate_hz / 1000
+    lead, height, significance = _peaks.strongest_peak(c, _peaks.chance_factor(c), 0.0, 0.0)
+    is_clear = significance > _peaks.SIGNIFICANCE and lead > _MIN_LEAD_MS * d.rate_hz / 1000
     state.lead, state.height = lead, height if is_clear else 0.0
-    if forward_height > _DOMINANCE * height and status.found:
+    if forward_height > _DOMINANCE * height and found:
         state.own_echo_searches = _OWN_ECHO_SEARCHES
-    if state.height > _DOMINANCE * forward_height:
+    state.is_first = state.height > _DOMINANCE * forward_height
+    if state.is_first:
         state.own_echo_searches = max(state.own_echo_searches - 1, 0)
         state.votes = min(max(state.votes + _vote(d, forward), _MIN_VOTES), _MAX_VOTES)
         if state.votes >= _MAX_VOTES / 2:
-            status.reference_late_samples = lead
+            state.late = lead
         elif state.votes <= 0:
-            status.reference_late_samples = 0.0
-        status.reference_copies_mic = not (status.found or status.reference_late_samples)
+            state.late = 0.0
     elif forward_height > state.height:
-        state.votes, status.reference_late_samples = min(state.votes, 0.0), 0.0
+        state.votes, state.late = min(state.votes, 0.0), 0.0
 
 
 @kernel
-def forget(d: Direction, status: Record) -> None:
-    d.state.votes, status.reference_late_samples, status.reference_copies_mic = 0.0, 0.0, False
+def forget(d: Direction) -> None:
+    forget_sums(d.reverse)
+    d.state.votes, d.state.late, d.state.height, d.state.is_first = 0.0, 0.0, 0.0, False
 
 
 @kernel
-def explains(d: Direction, lag_samples: float, height: float) -> bool:
-    """Whether a forward peak is only a side lobe of the user's voice in the reference."""
+def is_copy(d: Direction, lag_samples: float, height: float, is_clear: bool) -> bool:
+    """Whether the reference holds the user's voice, and this forward peak is only a side lobe."""
     is_near = lag_samples + d.state.lead < _SELF_SIMILAR_MS * d.rate_hz / 1000
-    return bool(d.state.height > (_DOMINANCE if is_near else _FAR_DOMINANCE) * height)
+    is_lobe = (is_near or not is_clear) and d.state.height > _DOMINANCE * height
+    return bool(is_lobe and not d.state.late)

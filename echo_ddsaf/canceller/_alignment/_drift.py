@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import COMPLEX, Record, Table, conj, kernel, record, single, unpack
 from echo_ddsaf.canceller._alignment._correlator import Correlator, partition_of, source_slot
+from echo_ddsaf.canceller._alignment._peaks import summit
 from echo_ddsaf.canceller._alignment._whitening import BINS, GROUPS, Whitening
 
 _STEPS_PER_POINT = 16
@@ -56,10 +57,9 @@ def make_drift() -> Drift:
 
 
 @kernel
-def restart(d: Drift, c: Correlator, lag_samples: float) -> None:
+def restart(d: Drift, lag_samples: float) -> None:
     """Follow an echo at a new lag. The estimate stands meanwhile: the clocks are the same."""
     d.state.lag = lag_samples
-    d.state.partition = partition_of(c, lag_samples)
     d.state.steps = d.state.points = d.state.misses = 0
     for k in range(BINS):
         d.template[k] = d.recent[single(k)] = 0
@@ -136,9 +136,9 @@ def _add_point(d: Drift, c: Correlator, frame_samples: int, sample: int) -> None
         if match <= max(before, after, _MIN_MATCH * math.sqrt(energy * template_energy)):
             d.state.misses += 1
             if d.state.misses > _MAX_MISSES:
-                restart(d, c, d.state.lag)
+                restart(d, d.state.lag)
             return
-        shift += spacing * (after - before) / (2 * (2 * match - before - after))
+        shift += spacing * summit(before, match, after)
         _advance_phase(d, shift)
         d.state.lag += shift / radians_per_sample
     for k in range(BINS):
@@ -153,10 +153,11 @@ def _add_point(d: Drift, c: Correlator, frame_samples: int, sample: int) -> None
 @kernel
 def follow(d: Drift, c: Correlator, w: Whitening, sample: int) -> None:
     """Take in the correlator's newest step."""
+    if d.state.steps % _STEPS_PER_POINT == 0:
+        d.state.partition = partition_of(c, d.state.lag)
     far = c.source[source_slot(c, d.state.partition)]
     for group in range(GROUPS):
         d.recent[group] += w.mic.whitened[c.state.channel, group] * conj(unpack(far[group]))
     d.state.steps += 1
     if d.state.steps % _STEPS_PER_POINT == 0:
         _add_point(d, c, w.transform.size, sample)
-        d.state.partition = partition_of(c, d.state.lag)

@@ -107,10 +107,3 @@ def hop_power(r: Reference) -> float:
 @kernel
 def is_silent(r: Reference) -> bool:
     return _mean_power(r, r.span_samples) < SILENT_FAR_POWER
-
-
-@kernel
-def silence(r: Reference) -> None:
-    for speaker in range(len(r.samples)):
-        for n in range(r.span_samples):
-            r.samples[speaker, n] = 0

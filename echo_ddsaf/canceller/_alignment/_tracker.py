@@ -1,383 +1,392 @@
-"""Decides where the filter sits on the delay axis, and what it must do when the echo moves.
+"""Feeds the sensors' likelihoods to the belief, and places the filter where it says the echo is.
 
-`update` runs after every hop and leaves `changes` for any engine to make to its filter.
+`update` runs after every hop. Nothing outside this file writes `status`.
 """
 
 import math
 from typing import NamedTuple
 
-from echo_ddsaf._kernels import Record, kernel, record
-from echo_ddsaf.canceller._alignment import _correlator, _delay, _direction, _drift, _gaps, _health
-from echo_ddsaf.canceller._alignment._correlator import Correlator, find_peak, partition_of, sums_of
-from echo_ddsaf.canceller._alignment._direction import Direction
-from echo_ddsaf.canceller._alignment._drift import Drift
-from echo_ddsaf.canceller._alignment._history import REPLAY_HOPS, History
-from echo_ddsaf.canceller._alignment._reference import REACH_SAMPLES
-from echo_ddsaf.canceller._alignment._whitening import STEP_HOPS, Whitening, listen, make_whitening
-from echo_ddsaf.canceller._layout import HOP_MS, SILENT_FAR_POWER, Layout
-from echo_ddsaf.canceller._messages import make_filter_changes, make_status
+from echo_ddsaf._kernels import Floats, Record, Table, kernel, record
+from echo_ddsaf.canceller._alignment import (
+    _belief,
+    _correlator,
+    _direction,
+    _drift,
+    _matcher,
+    _peaks,
+)
+from echo_ddsaf.canceller._alignment._correlator import Correlator, partition_of
+from echo_ddsaf.canceller._alignment._history import (
+    REPLAY_HOPS,
+    History,
+    append_far,
+    far_power,
+    is_muted,
+)
+from echo_ddsaf.canceller._alignment._placement import (
+    LEAD_HOPS,
+    Placement,
+    jump,
+    make_placement,
+    place,
+    refine,
+    slide,
+)
+from echo_ddsaf.canceller._alignment._whitening import (
+    RICH_STEPS,
+    STEP_HOPS,
+    Whitening,
+    forget_levels,
+    listen,
+    make_whitening,
+)
+from echo_ddsaf.canceller._layout import HOP_MS, HOPS_PER_FRAME, SILENT_FAR_POWER, TINY, Layout
+from echo_ddsaf.canceller._messages import WORKING_RATIO, make_status
 
-# Taps before the direct path: a subband filter needs them to place an echo between two hops.
-LEAD_HOPS = 3
-# The filter is moved only when the direct path has wandered this much further in.
-_SLACK_HOPS = 4
-# A long memory finds a faint echo. A short one, used after a divergence, notices a jump.
-_LONG_DECAY = 0.99
-_SHORT_DECAY = 0.975
-# Both inputs begin with an edge at the same instant, which looks like an echo with no delay.
-_OPENING_STEPS = 2
-# Searches in a row that must agree. Leaving a known delay takes more proof than finding one.
-_VOTES_TO_FIND = 2
-_VOTES_TO_MOVE = 3
-# The delay has changed only when the old peak has faded to this share of the new one.
+# Log likelihoods. Playback with no peak says little, and each search repeats much of the last.
+_NO_PEAK_PER_HOP = 0.005
+_PEAK_PER_SEARCH = 3.0
+_SURE = 0.99
+# A room fits well if its mean fit over 0.2 s is above this. A hop counts against a room by no
+# more, so that a stall is outlasted.
+_GOOD_FIT = 0.12
+_FIT_DECAY = 0.98
+# Per step. The correlator forgets faster while the known room may be hiding a new echo.
+_DECAY = 0.99
+# The far end is silent 50 dB under its recent peak.
+_SILENT_SHARE = 1e-5
+# The known room does not explain a peak beside which its own has faded to this share, nor one of
+# whose coherent power it predicts under this share.
 _FADED = 0.6
-# Past audio that is still valid after a jump: about as long as the jump took to notice.
-_JUMP_REPLAY_HOPS = 75
-# A filter that removes 25 dB has missed no early path.
-_COMPLETE_RATIO = 300.0
-# The onset is looked for at three of every four of these marks, and the arrival at the fourth.
-_REVIEW_HOPS = 8 * STEP_HOPS
-_ONSET_REVIEWS = 60  # ten seconds of echo
-# A jump empties the correlator, whose first seconds then show false onsets. The room is the same.
-_REVIEWS_AFTER_JUMP = 12
-# The filter has lost the echo if it predicts under this share of what correlates.
 _LOST_SHARE = 0.05
-_RELEARN_PAUSE_HOPS = 250
-# Until the delay is found, the filter starts again whenever the echo level moves by 6 dB.
-_GAIN_CHANGE = 4.0
-# The filter must cover every path from this share of the strongest on. Whitening leaves false
-# peaks that high before the real ones, which is harmless there, but the reported delay needs more.
+# The correlator shows false paths for this long after it starts again.
+_SETTLING_HOPS = 1000 // HOP_MS
+# The filter covers every path from this share of the strongest on. Whitening leaves false peaks
+# that high before the real ones, which is harmless there, but the reported delay needs twice that.
 _COVERED_SHARE = 0.2
-_ARRIVAL_SHARE = 0.4
-# Around a peak less clear than this, as in music, earlier peaks are mostly false: they may take
-# up only this share of the filter.
-_CLEAR_SIGNIFICANCE = 18.0
-_UNCLEAR_LEAD_SHARE = 0.3
-# Enough partitions with no echo in them to measure chance by, however short the search.
-_MIN_PARTITIONS = 48
-# Reflections lie within this of the known peak. A peak further off may be a period of a sound that
-# repeats, and is believed only when the filter has stopped fitting.
-_SAME_ROOM_HOPS = 48 // HOP_MS
 # Buffers slip in a long silence, so drift is carried on without an echo only for this long.
 _COASTING_HOPS = 30_000 // HOP_MS
+# From a queue, the far end is taken this far ahead of its echo: room for six lost packets.
+_HEADROOM_STEPS = 128 // HOP_MS // STEP_HOPS
 
 
 class Alignment(NamedTuple):
     layout: Layout
     whitening: Whitening
     correlator: Correlator
-    direction: Direction
-    drift: Drift
-    health: Record
-    tones: Record
+    direction: _direction.Direction
+    matcher: _matcher.Matcher
+    placement: Placement
+    belief: Record
     state: Record
     status: Record
-    changes: Record
 
 
 def make_alignment(layout: Layout) -> Alignment:
-    steps = layout.max_delay_samples // (STEP_HOPS * layout.hop_samples)
     return Alignment(
         layout=layout,
         whitening=make_whitening(layout),
-        correlator=_correlator.make_correlator(
-            layout, max(steps + 2, _MIN_PARTITIONS), layout.mics
-        ),
+        correlator=_correlator.make_correlator(layout, layout.max_delay_samples, layout.mics),
         direction=_direction.make_direction(layout),
-        drift=_drift.make_drift(),
-        health=_health.make_health(),
-        tones=_gaps.make_tones(),
+        matcher=_matcher.make_matcher(layout),
+        placement=make_placement(layout),
+        belief=_belief.make_belief(layout.echo_prior),
+        # Hops since the far end last sounded, the filter was placed, and the echo was last seen.
         state=record(
-            position=0.0,  # the reference's delay, in samples like the next four
-            peak=0.0,
-            onset=0.0,
-            arrival=0.0,
-            longest_lead=0.0,  # of any onset over the peak, in the reviews counted below
-            reviews=0,
-            skipped_reviews=0,  # still to come
-            candidate=0.0,
-            votes=0,
-            is_provisional=False,  # the delay was found from tones alone
-            relearned_hop=0,
-            silent_hops=0,  # of the far end, in a row
-            confirmed_hop=0,  # when the echo was last seen while the far end played
+            fit=0.0, is_provisional=True, taught_hops=0, silent_hops=0, placed_hops=0, unseen_hops=0
         ),
-        status=make_status(layout.tail_hops),
-        changes=make_filter_changes(),
+        status=make_status(layout.echo_prior),
     )
 
 
 def inherit(new: Alignment, old: Alignment, elapsed_samples: int) -> None:
     """Start `new` where `old` would have been `elapsed_samples` ago, had it known the echo."""
-    ratio = new.drift.state["ratio"] = old.drift.state["ratio"]
-    new.status["found"], new.status["gain"] = True, old.status["gain"]
-    for name in ("mic_energy", "error_energy", "tail_hops", "lead_mic"):
+    ratio = new.placement.drift.state["ratio"] = old.placement.drift.state["ratio"]
+    for name in ("found", "gain", "lead_mic", "echo_probability", "has_echo"):
         new.status[name] = old.status[name]
-    new.correlator.state["channel"] = old.status["lead_mic"]
-    for name in ("echo_energy", "best_ratio"):
-        new.health[name] = old.health[name]
-    new.tones["loudest_rich"] = old.tones["loudest"]
+    for name in ("no_echo", "unknown", "known", "jump_rate"):
+        new.belief[name] = old.belief[name]
+    new.state["is_provisional"], new.state["taught_hops"] = False, old.state["taught_hops"]
+    new.correlator.state["channel"], new.state["fit"] = old.status["lead_mic"], old.state["fit"]
     for name in ("position", "peak", "onset", "arrival"):
-        new.state[name] = old.state[name] - ratio * elapsed_samples
-    new.drift.state["lag"] = new.state["peak"]
-    partition = round(new.state["peak"] / new.correlator.step_samples)
-    new.drift.state["partition"] = min(max(partition, 0), len(new.correlator.source_power) - 1)
+        new.placement.state[name] = old.placement.state[name] - ratio * elapsed_samples
+    new.placement.drift.state["lag"] = new.placement.state["peak"]
 
 
 @kernel
-def place(a: Alignment) -> None:
-    """Move by whole hops, which loses nothing, until the onset is just inside the filter."""
-    hop = a.layout.hop_samples
-    lead_hops = min(LEAD_HOPS, a.layout.tail_hops // 4)
-    # Undoing drift needs room to interpolate, even at the cost of the lead.
-    lowest = REACH_SAMPLES if a.drift.state.ratio and a.state.onset > 2 * hop else 0
-    wanted = math.floor((a.state.onset - a.state.position) / hop + 0.5) - lead_hops
-    shift = max(wanted, math.ceil((lowest - a.state.position) / hop))
-    slack_hops = min(_SLACK_HOPS, a.layout.tail_hops // 8)
-    if a.changes.raise_uncertainty or shift < -1 or shift > slack_hops or a.state.position < lowest:
-        a.state.position += shift * hop
-        a.changes.shift_hops = shift
-        a.changes.moved |= shift != 0
-
-
-@kernel
-def _slide(a: Alignment, samples: float) -> None:
-    """Move everything that lies on the delay axis, unless that would leave the searched range."""
-    state, margin = a.state, _SLACK_HOPS * a.layout.hop_samples
-    samples = min(samples, max(a.layout.max_delay_samples + margin - state.peak, 0.0))
-    samples = max(samples, min(-margin - state.peak, 0.0))
-    state.position += samples
-    state.peak += samples
-    state.onset += samples
-    state.arrival += samples
-    a.drift.state.lag += samples
-
-
-@kernel
-def jump(a: Alignment, samples: float) -> None:
-    """The same room has another delay from now on."""
-    _slide(a, samples)
-    a.changes.moved = True
-    a.state.votes, a.state.skipped_reviews = 0, _REVIEWS_AFTER_JUMP
-    _correlator.fade(a.correlator, 0.0)
-    _drift.restart(a.drift, a.correlator, a.state.peak)
-
-
-@kernel
-def _is_lost(a: Alignment, partition: int, height: float) -> bool:
-    coherence = (height / sums_of(a.correlator, partition).ceiling) ** 2
-    return bool(a.health.echo_energy < _LOST_SHARE * coherence * a.status.mic_energy)
-
-
-@kernel
-def _relearn(a: Alignment, gain: float, hop_count: int, replay_hops: int) -> None:
-    a.status.gain = gain
-    a.state.relearned_hop = hop_count
-    a.changes.raise_uncertainty = True
-    a.changes.replay_hops = min(replay_hops, hop_count)
-
-
-@kernel
-def _find_onset(a: Alignment, factor: float, height: float) -> float:
-    onset = _delay.onset_before(a.correlator, factor, a.state.peak, height)
-    if a.status.significance > _CLEAR_SIGNIFICANCE:
-        return onset
-    tail_samples = a.layout.tail_hops * a.layout.hop_samples
-    return max(onset, float(a.state.peak - _UNCLEAR_LEAD_SHARE * tail_samples))
-
-
-@kernel
-def _review_onset(a: Alignment, onset: float) -> None:
-    """Move the onset earlier at once, and later when nothing was seen there for a long time."""
-    state = a.state
-    if onset < state.onset - a.layout.hop_samples / 2 and a.health.best_ratio < _COMPLETE_RATIO:
-        state.onset = onset
-    state.longest_lead = max(state.longest_lead, state.peak - onset)
-    state.reviews += 1
-    if state.reviews == _ONSET_REVIEWS:
-        state.onset = max(state.onset, state.peak - state.longest_lead)
-        state.longest_lead = state.reviews = 0
-
-
-@kernel
-def _hold(a: Alignment, factor: float, height: float, gain: float, hop_count: int) -> bool:
-    """Follow the known peak, unless it has faded beside the strongest one, of this height."""
-    c, state = a.correlator, a.state
-    reach = a.layout.hop_samples / 2
-    partition = partition_of(c, state.peak)
-    lag, known_height = find_peak(c, partition, state.peak - reach, state.peak + reach, math.inf)
-    if known_height <= _FADED * height:
-        return False
-    state.onset += lag - state.peak
-    state.arrival += lag - state.peak
-    state.peak = lag
-    if state.skipped_reviews:
-        state.skipped_reviews -= hop_count % _REVIEW_HOPS == 0
-    elif hop_count % (4 * _REVIEW_HOPS) == 0:
-        # A tone has peaks all along its length, but nothing arrives before the onset.
-        state.arrival = max(_find_onset(a, factor, _ARRIVAL_SHARE * height), state.onset)
-    elif hop_count % _REVIEW_HOPS == 0:
-        _review_onset(a, _find_onset(a, factor, _COVERED_SHARE * height))
-    if hop_count > state.relearned_hop + _RELEARN_PAUSE_HOPS:
-        is_lost = _is_lost(a, partition, height)
-    else:  # an echo that has only just begun is measured too faint at first
-        is_lost = not a.status.converged and gain > _GAIN_CHANGE * a.status.gain
-    if is_lost:
-        _relearn(a, gain, hop_count, _JUMP_REPLAY_HOPS)
-    return True
-
-
-@kernel
-def _search(a: Alignment, hop_count: int, looks_back: bool) -> None:
-    c, state, converged = a.correlator, a.state, a.status.converged
-    same_samples = a.layout.hop_samples / 2
-    _correlator.choose_channel(c)
-    if c.state.channel != a.status.lead_mic:
-        a.status.lead_mic = c.state.channel
-        _drift.restart(a.drift, c, state.peak)
-    factor = _delay.chance_factor(c)
-    lag, height, a.status.significance = _delay.strongest_peak(
-        c, factor, a.layout.max_delay_samples + same_samples
+def _acquire(a: Alignment, lag: float, onset: float, has_moved: bool) -> None:
+    """Begin to learn a room. If the last one is gone, its taps are the best guess at this one."""
+    at, changes, found = a.placement.state, a.placement.changes, a.status.found
+    if has_moved and abs(lag - at.peak) > a.layout.hop_samples / 2:
+        at.position += math.floor(lag - at.peak + 0.5)
+        changes.restore = changes.moved = True
+        a.status.jumps += 1
+    changes.clear = not found and a.state.fit < _GOOD_FIT
+    changes.raise_uncertainty = a.status.found = True
+    # A new room takes about a third of the past that is kept to be noticed.
+    changes.replay_hops = min(
+        REPLAY_HOPS // 3 if found else min(REPLAY_HOPS, a.state.placed_hops),
+        STEP_HOPS * a.whitening.state.rich_steps,
     )
-    is_significant = a.status.significance >= _delay.SIGNIFICANCE
+    at.peak, at.onset, at.arrival = lag, onset, lag
+    a.state.placed_hops, a.state.is_provisional, a.belief.doubt = 0, False, 0.0
+    _drift.restart(a.placement.drift, lag)
+    place(a.placement)
+
+
+@kernel
+def _jump(a: Alignment, samples: float) -> None:
+    jump(a.placement, samples)
+    if abs(samples) > a.layout.hop_samples / 24:  # less only catches up with drift
+        _belief.note_jump(a.belief)
+        _correlator.fade(a.correlator, 0.0)
+        _drift.restart(a.placement.drift, a.placement.state.peak)
+
+
+@kernel
+def _review(a: Alignment, health: Record, factor: float, height: float) -> None:
+    """Keep every path within the filter. One far louder than the filter's error is false."""
+    c, at, changes, hop = a.correlator, a.placement.state, a.placement.changes, a.layout.hop_samples
+    ratio = math.sqrt(health.best_ratio * health.mic_energy / (health.error_energy + TINY))
+    least, most = _COVERED_SHARE * height, WORKING_RATIO * height / math.sqrt(ratio + 1)
+    if (
+        _COVERED_SHARE * math.sqrt(health.best_ratio) < WORKING_RATIO
+    ):  # an onset that is no longer seen is given up slowly
+        onset = _peaks.onset_before(c, factor, at.peak, least)
+        at.onset = min(onset, at.onset + (onset - at.onset) / 10)
+    at.arrival = max(_peaks.onset_before(c, factor, at.peak, 2 * least), at.onset)
+    end = at.position + health.tail_hops * hop
+    lag, other, significance = _peaks.strongest_peak(c, factor, at.position - c.step_samples, end)
+    is_path = significance > _peaks.SIGNIFICANCE and least < other < most
+    is_path &= max(lag - at.position, end - lag) < (a.layout.max_tail_hops - LEAD_HOPS) * hop
+    if is_path and a.state.placed_hops > _SETTLING_HOPS:
+        at.onset, changes.raise_uncertainty = min(at.onset, lag), True
+        place(a.placement)
+        changes.path_hops = max(int((lag - at.position) / hop) - LEAD_HOPS, 0)
+        changes.tail_hops = max(
+            health.tail_hops - changes.shift_hops, changes.path_hops + a.layout.tail_hops
+        )
+    place(a.placement)
+
+
+@kernel
+def _search(a: Alignment, health: Record, looks_back: bool, reviews: bool) -> None:
+    """The correlator's evidence: a peak speaks for an echo, and against a room that lacks it."""
+    c, at, status = a.correlator, a.placement.state, a.status
+    _correlator.choose_channel(c)
+    if c.state.channel != status.lead_mic:
+        status.lead_mic = c.state.channel
+        _drift.restart(a.placement.drift, at.peak)
+    factor = _peaks.chance_factor(c)
+    lag, height, status.significance = _peaks.strongest_peak(c, factor, 0.0, 0.0)
+    is_clear = status.significance > 1.25 * _peaks.SIGNIFICANCE
+    height *= status.significance >= _peaks.SIGNIFICANCE
     if looks_back:
-        _direction.judge(a.direction, c, height * is_significant, a.status)
-    if a.status.reference_copies_mic and _direction.explains(a.direction, lag, height):
-        is_significant = False
-    if not is_significant:
-        state.votes = 0
+        _direction.judge(a.direction, c, height, status.found)
+    if not status.knows_room and _direction.is_copy(a.direction, lag, height, is_clear):
+        _belief.weigh(a.belief, _PEAK_PER_SEARCH, 0.0)
         return
-    a.status.hops_without_echo = 0
-    if a.status.far_active:
-        state.confirmed_hop = hop_count
-    gain = _delay.echo_gain(c, partition_of(c, lag), partition_of(c, lag))
-    if converged and _gaps.only_tones(a.tones):  # any other delay would fit no better
-        state.votes = 0
+    if not height:
         return
-    is_known = a.status.found and not state.is_provisional
-    if is_known and _hold(a, factor, height, gain, hop_count):
-        state.votes = 0
-        place(a)
-        return
-    is_far_off = abs(lag - state.peak) > _SAME_ROOM_HOPS * a.layout.hop_samples
-    is_misplaced = is_far_off and not _health.is_useful(a.health)
-    still_fits = not (a.health.divergence_hops or _is_lost(a, partition_of(c, lag), height))
-    if is_known and is_far_off and still_fits and not is_misplaced:
-        state.votes = 0
-        return
-    # Reflections of one room take turns at being strongest, so a vote may go to a neighbour.
-    agrees = abs(lag - state.candidate) < (same_samples if is_known else 2 * c.step_samples)
-    state.votes = state.votes + 1 if agrees else 1
-    state.candidate = lag
-    if state.votes < (_VOTES_TO_MOVE if is_known else _VOTES_TO_FIND):
-        return
-    jump_samples = lag - state.peak
-    state.peak = lag
-    state.onset = _find_onset(a, factor, _COVERED_SHARE * height)
-    state.arrival = _find_onset(a, factor, _ARRIVAL_SHARE * height)
-    if not is_known:
-        a.changes.clear = not converged
-        _relearn(a, gain, hop_count, min(REPLAY_HOPS, hop_count - a.tones.ended_hop))
-    elif a.health.divergence_hops and not converged:
-        # Otherwise another reflection of the same room has merely become the strongest.
-        state.position += math.floor(jump_samples + 0.5)
-        a.changes.restore = a.changes.moved = True
-        _relearn(a, gain, hop_count, _JUMP_REPLAY_HOPS)
-    elif is_misplaced:
-        _relearn(a, gain, hop_count, _JUMP_REPLAY_HOPS)
-    a.status.found, state.votes, state.reviews = True, 0, 0
-    a.status.reference_copies_mic = state.is_provisional = False
-    _drift.restart(a.drift, c, lag)
-    place(a)
+    status.hops_without_echo = 0
+    a.state.unseen_hops *= not health.far_active
+    partition, fits = partition_of(c, lag), a.state.fit > _GOOD_FIT
+    known_lag, known_height = _peaks.peak_near(c, at.peak, a.layout.hop_samples / 2)
+    # Leaving a delay takes a clearer peak than finding one.
+    has_faded = known_height < _FADED * height and is_clear
+    coherent_energy = health.mic_energy * (height / _correlator.sums_of(c, partition).ceiling) ** 2
+    is_lost = (
+        health.echo_energy < _LOST_SHARE * coherent_energy and a.state.placed_hops > _SETTLING_HOPS
+    )
+    is_working = health.mic_energy > WORKING_RATIO * health.error_energy
+    a.placement.changes.save = is_working and not status.knows_room
+    is_working &= (
+        a.whitening.state.rich_steps >= RICH_STEPS
+        or health.mic_energy > WORKING_RATIO**3 * health.error_energy
+    )
+    is_new = a.state.is_provisional or ((has_faded or is_lost) and not is_working)
+    _belief.weigh(
+        a.belief, -_PEAK_PER_SEARCH * (1 + (is_clear and status.found)), -_PEAK_PER_SEARCH * is_new
+    )
+    is_inside = 0 < lag - at.position < health.tail_hops * a.layout.hop_samples
+    if (is_new and a.belief.unknown > _SURE) or (has_faded and fits and is_inside):
+        status.gain = _peaks.echo_gain(c, partition, partition)
+        onset = _peaks.onset_before(c, factor, lag, _COVERED_SHARE * height)
+        _acquire(a, lag, onset, not (a.state.is_provisional or status.knows_room))
+        at.arrival = _peaks.onset_before(c, factor, lag, 2 * _COVERED_SHARE * height)
+    elif not is_new and at.jumped_hops > _SETTLING_HOPS:
+        at.onset += known_lag - at.peak
+        at.arrival += known_lag - at.peak
+        at.peak = known_lag
+        if reviews and (fits or not status.knows_room):
+            _review(a, health, factor, height)
 
 
 @kernel
 def _follow_level(a: Alignment) -> None:
-    """Before the delay is known, size the uncertainty for an echo anywhere within the filter."""
-    last = partition_of(a.correlator, float(a.layout.tail_hops * a.layout.hop_samples))
-    gain = _delay.echo_gain(a.correlator, 0, last)
-    fell = gain * _GAIN_CHANGE < a.status.gain
-    if fell or gain > _GAIN_CHANGE * a.status.gain:
-        a.status.gain = gain
-        a.changes.raise_uncertainty = True
-        a.changes.clear = fell
+    """Until the filter fits, size its uncertainty for the echo's level, to within 6 dB."""
+    c, position, changes = a.correlator, a.placement.state.position, a.placement.changes
+    last = partition_of(c, position + a.layout.tail_hops * a.layout.hop_samples)
+    gain = _peaks.echo_gain(c, partition_of(c, position), last)
+    fell = gain * 4 < a.status.gain and not a.status.found
+    if fell or gain > 4 * a.status.gain:
+        a.status.gain, changes.raise_uncertainty, changes.clear = gain, True, fell
 
 
 @kernel
-def _start_afresh(a: Alignment, hop_count: int) -> None:
-    """Forget what tones have taught. The filter stays where it is until the delay is known."""
-    _correlator.fade(a.correlator, 0.0)
-    _correlator.fade(a.direction.reverse, 0.0)
-    _health.forget(a.health, a.status)
-    a.state.is_provisional, a.state.votes = a.status.found, 0
-    a.drift.state.ratio, a.status.hops_without_echo = 0.0, 0
-    _relearn(a, a.status.gain, hop_count, hop_count - a.tones.ended_hop)
-
-
-@kernel
-def _follow_tones(a: Alignment, hop_count: int) -> None:
-    c, status, had_only_tones = a.correlator, a.status, _gaps.only_tones(a.tones)
-    _gaps.note_tones(a.tones, a.whitening.far, hop_count)
-    if _gaps.only_tones(a.tones):
-        _direction.forget(a.direction, status)  # a tone seems to come first in either input
-        a.changes.raise_uncertainty |= a.tones.rich_steps == 1  # this may be the first word
-    elif had_only_tones:
-        _start_afresh(a, hop_count)
-    is_tone = c.is_tone[_correlator.source_slot(c, partition_of(c, a.state.peak))]
-    status.rests_on_tone = is_tone and status.found and status.converged
-
-
-@kernel
-def _correlate(a: Alignment, history: History, hop_count: int) -> None:
-    status, w, step = a.status, a.whitening, hop_count // STEP_HOPS
+def _correlate(a: Alignment, history: History, health: Record, step: int) -> None:
+    status, w, c, reverse = a.status, a.whitening, a.correlator, a.direction.reverse
     listen(w, history)
-    _correlator.push(a.correlator, w.far, 0)
-    _correlator.push(a.direction.reverse, w.mic, status.lead_mic)
-    _follow_tones(a, hop_count)
-    if not status.found:
-        status.recent_far_power = _correlator.strongest_source_power(a.correlator)
-    if status.holds_learning:
-        return
-    # While the filter is doing well there is little to find, so half the steps are enough.
-    relaxed = status.found and status.converged and not a.state.is_provisional
+    is_tonal, fits = w.state.rich_steps < RICH_STEPS, a.state.fit > _GOOD_FIT
+    _correlator.push(c, w.far, 0, is_tonal)
+    _correlator.push(reverse, w.mic, status.lead_mic, is_tonal)
+    for p in range(RICH_STEPS * (w.state.rich_steps == RICH_STEPS)):  # these were no tone's edge
+        c.is_tone[_correlator.source_slot(c, p)] = False
+    is_taught = a.state.taught_hops > _SETTLING_HOPS / 4
+    if w.state.rich_steps == RICH_STEPS and not is_taught:  # tones taught all there is
+        a.placement.changes.raise_uncertainty = a.state.is_provisional = True
+        _correlator.fade(c, 0.0)
+        _direction.forget(a.direction)
+    # While the room fits, half the steps are enough.
+    relaxed = status.found and fits
     # A filter can do well on a reference that is late by a moment, and on no other.
-    looks_back = not relaxed or a.state.position < a.layout.hop_samples
-    looks_back |= status.reference_late_samples > 0
-    looks_back &= not (_gaps.only_tones(a.tones) or a.correlator.is_tone[a.correlator.state.newest])
-    if step > _OPENING_STEPS and (not relaxed or step % 2):
-        decay = _SHORT_DECAY if status.found and a.health.divergence_hops else _LONG_DECAY
-        decay = decay * decay if relaxed else decay
-        _correlator.accumulate(a.correlator, w.mic, decay)
+    looks_back = not relaxed or a.placement.state.position < a.layout.hop_samples
+    looks_back |= a.direction.state.votes > 0
+    # Both inputs begin with an edge at the same instant, which looks like an echo with no delay.
+    if step > 2 and (not relaxed or step % 2) and not (is_tonal and is_taught):
+        decay = _DECAY * _DECAY if status.knows_room or relaxed else _DECAY
+        _correlator.accumulate(c, w.mic, decay)
         if looks_back:
-            _correlator.accumulate(a.direction.reverse, w.far, decay)
+            _correlator.accumulate(reverse, w.far, decay)
     if status.found:
-        _drift.follow(a.drift, a.correlator, w, history.state.samples)
-    elif not status.converged:
+        _drift.follow(a.placement.drift, c, w, history.state.samples)
+    else:
+        status.recent_far_power = _correlator.strongest_source_power(c)
+    if not fits and (not status.found or a.state.placed_hops < _SETTLING_HOPS):
         _follow_level(a)
-    if status.rests_on_tone:
-        a.state.votes = 0
-    elif step % (8 if relaxed else 2) == 0:
-        _search(a, hop_count, looks_back and (not status.found or step % 8 == 0))
+    if step % (8 if relaxed else 2) == 0 and not (is_tonal and is_taught):
+        looks_back &= not is_tonal and (not status.found or step % 8 == 0)
+        _search(a, health, looks_back, step % 8 == 0 and not is_tonal)
 
 
 @kernel
-def update(a: Alignment, history: History, energies: Record) -> None:
-    """Follow the echo through one more hop, given each microphone's energies in that hop."""
-    changes, status, hop = a.changes, a.status, a.layout.hop_samples
-    changes.save = changes.restore = changes.clear = False
-    changes.moved = changes.raise_uncertainty = False
-    changes.shift_hops = changes.replay_hops = 0
-    hop_count = history.state.samples // hop
-    if hop_count < a.state.confirmed_hop + _COASTING_HOPS:
-        _slide(a, a.drift.state.ratio * hop)
-    status.muted = _gaps.is_muted(history, status.lead_mic, history.state.samples)
-    is_silent = _gaps.far_power(history, history.state.samples) < SILENT_FAR_POWER
-    a.state.silent_hops = a.state.silent_hops + 1 if is_silent else 0
-    _health.take_in(a.health, status, energies[status.lead_mic])
-    if hop_count % STEP_HOPS == 0:
-        changes.save = _health.judge(a.health, status, hop_count)
-        if a.state.silent_hops <= STEP_HOPS * (len(a.correlator.source) + _OPENING_STEPS):
-            _correlate(a, history, hop_count)
-        elif hop_count % _REVIEW_HOPS == 0:  # no partition holds any far end
-            _correlator.fade(a.correlator, _LONG_DECAY ** (_REVIEW_HOPS / STEP_HOPS))
-            _correlator.fade(a.direction.reverse, _LONG_DECAY ** (_REVIEW_HOPS / STEP_HOPS))
+def plan_match(a: Alignment, is_free: bool) -> int:
+    """How many predictions `match` needs. `is_free` says whether the engine can make any."""
+    m, changes = a.matcher, a.placement.changes
+    is_heard = a.state.silent_hops < len(m.sums) + m.state.earliest // a.layout.hop_samples
+    m.state.lags *= not (changes.shift_hops or changes.tail_hops)
+    can_search = is_free and is_heard and a.status.found and a.status.has_echo
+    return _matcher.plan(m, a.belief, a.placement.state.position, can_search)
+
+
+@kernel
+def match(a: Alignment, history: History, signals: Table) -> float:
+    """Return the fit of the subband engine's hop. Other likely delays add to `missing_echo`."""
+    m, mic, at, now = a.matcher, a.status.lead_mic, a.placement.state, history.state.samples
+    hop_count = now // a.layout.hop_samples
+    _matcher.listen(m, a.belief, signals[mic], at.position, hop_count, is_muted(history, mic, now))
+    # The delay is still being refined for a frame's length after a jump.
+    elsewhere = a.belief.known * (1.0 if at.jumped_hops < HOPS_PER_FRAME else 1 - m.state.staying)
+    if elsewhere > 1 - _SURE:
+        _matcher.cover(m, elsewhere, signals, hop_count)
+    return float(m.state.fit)
+
+
+@kernel
+def _publish(a: Alignment, health: Record, hears_tone: bool) -> None:
+    b, status, reverse, step = a.belief, a.status, a.direction.state, a.correlator.step_samples
+    if status.knows_room and b.known <= 0.5:  # the correlator's sums are of the room that is gone
+        _correlator.fade(a.correlator, 0.0)
+    a.state.is_provisional = (
+        not status.found or b.no_echo > _SURE or (a.state.is_provisional and b.known < _SURE)
+    )
+    status.echo_probability, status.has_echo = 1 - b.no_echo, b.no_echo < 0.5
+    status.confidence, status.knows_room = b.known * a.matcher.state.staying, b.known > 0.5
+    # A tone that the filter fits would only make it sure of taps that are right at one frequency.
+    is_spent = (
+        hears_tone and status.knows_room and health.mic_energy > WORKING_RATIO * health.error_energy
+    )
+    status.learning = 0.0 if is_spent else 1 - (b.known - status.confidence)
+    status.reference_late_samples = reverse.late
+    # Lost packets bring the echo forward, until it comes before its reference.
+    delay = a.placement.state.position if status.knows_room else -reverse.lead
+    is_cramped = _belief.is_rough(b) if status.knows_room else reverse.is_first
+    is_cramped &= 2 * delay < _HEADROOM_STEPS * step < a.layout.max_delay_samples
+    status.wanted_ahead_samples = int(_HEADROOM_STEPS - delay / step) * step * is_cramped
+
+
+@kernel
+def update(a: Alignment, history: History, health: Record, fit: float) -> None:
+    """Follow the echo through one more hop, given how well the learned room fitted it."""
+    p, c, state, status, hop = a.placement, a.correlator, a.state, a.status, a.layout.hop_samples
+    changes, now = p.changes, history.state.samples
+    changes.save = changes.restore = changes.clear = changes.moved = changes.raise_uncertainty = (
+        False
+    )
+    changes.shift_hops = changes.replay_hops = changes.path_hops = changes.tail_hops = 0
+    state.silent_hops = state.silent_hops + 1 if far_power(history, now) < SILENT_FAR_POWER else 0
+    state.placed_hops, state.unseen_hops = state.placed_hops + 1, state.unseen_hops + 1
+    p.state.jumped_hops += 1
+    if history.state.has_recovered:
+        _start_again(a)
+    if state.unseen_hops < _COASTING_HOPS:
+        slide(p, p.drift.state.ratio * hop)
+    hears_tone = c.is_tone[_correlator.source_slot(c, partition_of(c, p.state.peak))]
+    if a.matcher.state.jump:
+        status.jumps += p.state.jumped_hops > HOPS_PER_FRAME and abs(a.matcher.state.jump) > hop / 4
+        _jump(a, a.matcher.state.jump)
+    elif status.found and state.silent_hops < _SETTLING_HOPS and not hears_tone:
+        refine(p, a.matcher.state, state.fit > _GOOD_FIT, status.knows_room)
+    muted, level = (
+        is_muted(history, status.lead_mic, now),
+        far_power(history, now - int(max(p.state.position, 0))),
+    )
+    if muted or level <= _SILENT_SHARE * history.state.far_peak:
+        _belief.pause(a.belief)
+    if health.far_active and not (muted or hears_tone):
+        state.fit = fit + _FIT_DECAY * (state.fit - fit)
+        state.taught_hops += 1
+        status.hops_without_echo += not status.knows_room
+        _belief.play(a.belief, status.found, fit)
+        _belief.weigh(a.belief, _NO_PEAK_PER_HOP, max(fit, -_GOOD_FIT))
+    if now % c.step_samples == 0:
+        if state.silent_hops <= STEP_HOPS * (len(c.source) + 2):
+            _correlate(a, history, health, now // c.step_samples)
+        elif now % (8 * c.step_samples) == 0:  # no partition holds any far end
+            _correlator.fade(c, _DECAY**8)
+            _correlator.fade(a.direction.reverse, _DECAY**8)
+    _publish(a, health, hears_tone)
+
+
+@kernel
+def _start_again(a: Alignment) -> None:
+    """Nothing that was measured beyond full scale holds for the audio that follows."""
+    _belief.restart(a.belief, a.layout.echo_prior)
+    _correlator.forget_levels(a.correlator)
+    _direction.forget(a.direction)
+    forget_levels(a.whitening)
+    a.status.found, a.status.gain, a.status.hops_without_echo, a.state.fit = False, 0.0, 0, 0.0
+    a.placement.state.slip = a.placement.state.lean = 0.0
+    a.placement.changes.clear = a.placement.changes.raise_uncertainty = True
+
+
+@kernel
+def expect_jump(a: Alignment) -> None:
+    """The playback has been cut short, so what follows may have another delay."""
+    _belief.note_jump(a.belief)
+
+
+@kernel
+def take_ahead(a: Alignment, history: History, far: Floats) -> None:
+    """Take in the `wanted_ahead_samples` of far end between two hops. Every delay grows by them."""
+    samples = float(len(far) // a.layout.speakers)
+    append_far(history, far)
+    a.matcher.state.lags = a.status.wanted_ahead_samples = a.state.silent_hops = 0
+    if a.status.knows_room:
+        _jump(a, samples)
+    else:
+        lag = samples - a.direction.state.lead
+        _belief.restart(a.belief, _SURE)
+        _acquire(a, lag, lag, False)
+    _correlator.forget(a.correlator)
+    _direction.forget(a.direction)

@@ -10,6 +10,7 @@ from echo_ddsaf._kernels import (
     REAL,
     WIDTH,
     Floats,
+    Record,
     Table,
     Transform,
     forward,
@@ -20,13 +21,14 @@ from echo_ddsaf._kernels import (
     make_transform,
     padded,
     power,
+    record,
     splat,
     sqrt,
     store,
     total,
     zeros,
 )
-from echo_ddsaf.canceller._alignment._history import History, locate_far, locate_mic
+from echo_ddsaf.canceller._alignment._history import History, far_power, locate_far, locate_mic
 from echo_ddsaf.canceller._layout import HOP_MS, Layout
 
 # The correlators' decays and counts are per step of 16 ms.
@@ -50,6 +52,8 @@ _FILLED_SHARE = 1e-4
 _TONE_BINS = 16
 _STEADY_CHANGE = 0.03
 TONE_STEPS = 4
+# The edges of a beep are no tones, but they are over sooner than this.
+RICH_STEPS = 6
 
 
 class Spectra(NamedTuple):
@@ -67,6 +71,7 @@ class Whitening(NamedTuple):
     spectrum: Table  # scratch
     mic: Spectra  # each microphone apart, since any of them may be broken or inverted
     far: Spectra  # one channel
+    state: Record
 
 
 def frame_samples(layout: Layout) -> int:
@@ -87,7 +92,15 @@ def make_whitening(layout: Layout) -> Whitening:
         for count in (layout.mics, 1)
     )
     spectrum = Table.zeros(COMPLEX, padded(size // 2) // WIDTH)
-    return Whitening(make_transform(size), Table.constant(window), zeros(size), spectrum, mic, far)
+    return Whitening(
+        make_transform(size),
+        Table.constant(window),
+        zeros(size),
+        spectrum,
+        mic,
+        far,
+        record(rich_steps=RICH_STEPS),
+    )
 
 
 @kernel
@@ -104,8 +117,8 @@ def _whiten(w: Whitening, samples: Floats, start: int, target: Spectra, channel:
 
 
 @kernel
-def _follow_tone(w: Whitening, target: Spectra) -> None:
-    """Judge the frame that was whitened last."""
+def _follow_tone(w: Whitening, target: Spectra, is_audible: bool) -> None:
+    """Judge the frame that was whitened last. A tone fits every period, so it is left out."""
     frame_power, filled, change = target.frame_power[0], splat(0), splat(0)
     for group in range(GROUPS):
         bin_power = power(w.spectrum[group])
@@ -115,6 +128,23 @@ def _follow_tone(w: Whitening, target: Spectra) -> None:
     is_tone = total(filled) <= _TONE_BINS or total(change) < _STEADY_CHANGE * frame_power
     is_tone &= frame_power > BINS * _SILENT_POWER
     target.tone_steps[0] = target.tone_steps[0] + 1 if is_tone else 0
+    if target.tone_steps[0] >= TONE_STEPS or (
+        w.state.rich_steps < RICH_STEPS and (is_tone or not is_audible)
+    ):
+        w.state.rich_steps = 0
+    else:
+        w.state.rich_steps += 1
+    for group in range(GROUPS * (target.tone_steps[0] >= TONE_STEPS)):
+        target.whitened[0, group] = 0
+
+
+@kernel
+def forget_levels(w: Whitening) -> None:
+    w.state.rich_steps = RICH_STEPS + 1  # so that nothing from before is replayed
+    for group in range(GROUPS):
+        w.far.mean_power[0, group] = 0
+        for mic in range(len(w.mic.frame_power)):
+            w.mic.mean_power[mic, group] = 0
 
 
 @kernel
@@ -128,6 +158,8 @@ def listen(w: Whitening, history: History) -> None:
             weighted = load(history.far, speaker, start + n) * (2 / (2 + speaker))
             store(w.mixed, n, weighted + load(w.mixed, n) if speaker else weighted)
     _whiten(w, w.mixed, 0, w.far, 0)
-    _follow_tone(w, w.far)
+    _follow_tone(
+        w, w.far, far_power(history, history.state.samples) > 3e-3 * history.state.far_peak
+    )
     for mic in range(len(history.mic)):
         _whiten(w, history.mic[mic], locate_mic(history, first), w.mic, mic)

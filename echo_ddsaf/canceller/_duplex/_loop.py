@@ -84,11 +84,11 @@ def _give(call: Call, pcm: Pcm, floats: Floats, done: int, count: int) -> None:
     state.fed, state.cleaned = fed + count, cleaned
     state.given += count if pcm.size + floats.size else 0
     if call.stream.history.state.samples % layout.hop_samples == 0:
-        status = call.stream.alignment.status
-        has_echo = status.far_active and status.found and status.has_echo
-        state.played_frames += layout.hop_samples * status.far_active
+        status, health = call.stream.alignment.status, call.stream.meter.health
+        has_echo = health.far_active and status.found and status.has_echo
+        state.played_frames += layout.hop_samples * health.far_active
         state.echo_frames += layout.hop_samples * has_echo
-        state.double_talk_frames += layout.hop_samples * (status.far_active and status.near_active)
+        state.double_talk_frames += layout.hop_samples * (health.far_active and health.near_active)
 
 
 @kernel

@@ -117,11 +117,11 @@ def make_fullband(layout: Layout, is_paper: bool, live_far: Floats, past_far: Fl
 
 
 @kernel
-def fit_predictor(f: Fullband) -> None:
+def fit_predictor(f: Fullband, starts_again: bool) -> None:
     """Take in the live track's finished hop, and solve the Yule-Walker equations."""
     r = f.correlation
     for lag in range(len(r)):
-        r[lag] *= _PREDICTOR_DECAY
+        r[lag] *= 0.0 if starts_again else _PREDICTOR_DECAY
         for x in f.live.far:
             for n in range(f.span_samples - f.layout.hop_samples, f.span_samples):
                 r[lag] += x[n] * x[n - lag]

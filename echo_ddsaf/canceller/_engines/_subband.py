@@ -133,6 +133,7 @@ def _make_track(layout: Layout) -> Track:
         far_spectrum=Table.zeros(REAL, layout.groups),
         missing_power=zeros(layout.max_tail_hops),
         state=record(
+            learning=1.0,  # scales the step; set by the caller
             newest=0,
             hops=0,  # that have been filtered
             hole_hops=0,  # for which a hole is still within the filter
@@ -165,7 +166,7 @@ def make_subband(layout: Layout) -> Subband:
             memory_weight=_MEMORY_WEIGHT,
             attraction=_ATTRACTION,
         ),
-        state=record(tail_hops=layout.tail_hops),
+        state=record(tail_hops=layout.tail_hops, path_hops=0),  # where the last path begins
     )
 
 
@@ -195,15 +196,6 @@ def hear_far(
 
 
 @kernel
-def silence(s: Subband, track: Track) -> None:
-    """Empty a track's far end."""
-    for group in range(s.layout.groups):
-        for speaker in range(s.layout.speakers):
-            for slot in range(s.state.tail_hops):
-                track.far[group, speaker, slot] = 0
-
-
-@kernel
 def hear_mic(s: Subband, track: Track, samples: Floats, start: int) -> None:
     """Add each microphone's next frame, which begins at `start` in its row of `samples`."""
     for mic in range(s.layout.mics):
@@ -217,9 +209,9 @@ def hear_mic(s: Subband, track: Track, samples: Floats, start: int) -> None:
 def _taps_used(s: Subband, group: int) -> int:
     if group * WIDTH < BINS_TO_8_KHZ:
         return int(s.state.tail_hops)
-    return int(
-        min(s.state.tail_hops, max(_MIN_TREBLE_TAPS, int(_TREBLE_TAIL_SHARE * s.state.tail_hops)))
-    )
+    room_hops = s.state.tail_hops - s.state.path_hops
+    treble_hops = max(_MIN_TREBLE_TAPS, int(_TREBLE_TAIL_SHARE * room_hops))
+    return int(min(s.state.tail_hops, s.state.path_hops + treble_hops))
 
 
 @inline_kernel
@@ -243,11 +235,10 @@ def _estimate(s: Subband, track: Track, mic: int, group: int) -> tuple[Complex, 
 
 
 @kernel
-def predict(s: Subband, track: Track, echo: Table) -> None:
-    """The foreground filter's estimate in as many groups as `echo` has, without learning."""
-    for mic in range(s.layout.mics):
-        for group in range(echo.shape[1]):
-            echo[mic, group] = _estimate(s, track, mic, group)[1]
+def predict(s: Subband, track: Track, mic: int, groups: int, echo: Table) -> None:
+    """The foreground filter's estimate in the first groups, without learning."""
+    for group in range(groups):
+        echo[group] = _estimate(s, track, mic, group)[1]
 
 
 @kernel
@@ -389,10 +380,11 @@ def adapt(s: Subband, track: Track) -> None:
                 signals.missing_echo = _missing_echo(s, track, mic, group)
             error, signals.misadjustment, far_power = _error(s, track, mic, group)
             _follow_noise(band, error)
-            if not track.can_learn[mic] or total(far_power) < _SILENT_POWER:
+            if not (track.can_learn[mic] and state.learning) or total(far_power) < _SILENT_POWER:
                 continue  # nothing to learn, and no reason to forget
-            norm = 1 / (signals.misadjustment + band.noise_power + signals.missing_echo + _TINY)
-            rate = _foreground_rate(s, band, mic, group)
+            unexplained = signals.misadjustment + band.noise_power + signals.missing_echo
+            norm = state.learning / (unexplained + _TINY)
+            rate = state.learning * _foreground_rate(s, band, mic, group)
             _learn(s, track, mic, group, error, norm)
             if is_due:
                 _keep_up(s, track, mic, group, norm, rate)
@@ -407,9 +399,16 @@ def reset_leak(s: Subband) -> None:
 
 
 @kernel
+def forget_levels(s: Subband) -> None:
+    for group in range(s.layout.groups):
+        s.live.far_spectrum[group] = s.past.far_spectrum[group] = splat(0)
+
+
+@kernel
 def resize(s: Subband, tail_hops: int) -> None:
     """Use this many taps from now on. Both tracks must then hear the far end again."""
     before, s.state.tail_hops = s.state.tail_hops, tail_hops
+    s.state.path_hops = max(min(s.state.path_hops, tail_hops - s.layout.tail_hops), 0)
     for track in (s.live, s.past):
         track.state.newest = track.state.silent_hops = 0
     for mic in range(s.layout.mics):

@@ -2,7 +2,7 @@
 
 from echo_ddsaf._kernels import WIDTH, Record, complex_lanes, kernel, power, record, splat, total
 from echo_ddsaf.canceller._engines._subband import Subband, resize
-from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ, HOP_MS
+from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ, HOP_MS, LONGEST_ROOM_TAIL_MS
 
 _LAST_HOPS = 32 // HOP_MS
 _CHANGE_HOPS = 120 // HOP_MS
@@ -56,7 +56,8 @@ def follow_room(tail: Record, s: Subband, mic: int, energies: Record, hop_count:
     tail.idle_reviews = tail.idle_reviews + 1 if is_idle else 0
     wanted = taps
     if tail.last > max(_GROWING_SHARE_OF_ERROR * tail.error, _GROWING_SHARE_OF_ECHO * tail.echo):
-        wanted = min(taps + _CHANGE_HOPS, s.layout.max_tail_hops)
+        longest = s.state.path_hops + LONGEST_ROOM_TAIL_MS // HOP_MS
+        wanted = min(taps + _CHANGE_HOPS, max(longest, taps), s.layout.max_tail_hops)
     elif tail.idle_reviews == _SHRINKING_REVIEWS:
         wanted, tail.idle_reviews = shorter, 0
     tail.last = tail.spare = tail.echo = tail.error = tail.measurements = 0

@@ -67,8 +67,9 @@ def _change(t: Taps, taps: Table, rows: int, changes: Record, gain: float) -> No
         _shift(taps, rows, by_lanes)
     for row in range(rows):
         is_new = not 0 <= row * WIDTH + by_lanes <= (rows - 1) * WIDTH
-        if changes.raise_uncertainty or is_new:
-            taps[row].uncertainty = larger(taps[row].uncertainty, gain * t.prior[row])
+        if row >= changes.path_hops and (changes.raise_uncertainty or is_new):
+            prior = gain * t.prior[row - changes.path_hops]
+            taps[row].uncertainty = larger(taps[row].uncertainty, prior)
 
 
 @kernel

@@ -123,6 +123,14 @@ def make_features(layout: Layout) -> Features:
 
 
 @kernel
+def forget_levels(f: Features) -> None:
+    for mic in range(len(f.levels)):
+        f.levels[mic].mic = f.levels[mic].far = 0.0
+        for group in range(GROUPS):
+            f.tracks[mic, group] = 0
+
+
+@kernel
 def gather(f: Features, signals: Table, error: Table, is_first: bool) -> None:
     """Add this hop to every bin's mean powers over the step."""
     (mics, groups), share = signals.shape, 1 / STEP_HOPS
@@ -187,7 +195,9 @@ def _follow_coupling(p: View, track: View, can_learn: bool) -> Lanes:
 
 
 @kernel
-def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: bool) -> None:
+def describe(
+    f: Features, mic: int, noise: Table, status: Record, health: Record, can_learn: bool
+) -> None:
     """Fill `values` from a microphone's pooled powers and the noise floor of each band."""
     powers, levels, pitch = f.powers[mic], f.levels[mic], f.pitch.state[mic]
     mic_sum = far_sum = splat(0)
@@ -236,15 +246,15 @@ def describe(f: Features, mic: int, noise: Table, status: Record, can_learn: boo
     for index, value in enumerate(
         (
             1.0 if status.found else -1.0,
-            min(status.significance / 8, 2.0) - 1,
-            math.log2((status.mic_energy + _TINY) / (status.error_energy + _TINY)) / 4,
+            min(status.significance / 8 + 2 * status.confidence, 2.0) - 1,
+            math.log2((health.mic_energy + _TINY) / (health.error_energy + _TINY)) / 4,
             min(mic_level * _UNIT, 1.5),
             min(far_level * _UNIT, 1.5),
             (math.log2(total(mic_sum) / BANDS + _FLOOR) - mic_level) * _UNIT + 1,
             0.0 if status.found else played_lately * _UNIT,
             min(status.hops_without_echo / 250, 3.0),
             1.0 if status.has_echo else -1.0,
-            1.0 if status.far_active else -1.0,
+            1.0 if health.far_active else -1.0,
             5 * pitch.strength - 2.5,
             pitch.period - 0.8,
             min(10 * pitch.glide, 2.0) - 1,

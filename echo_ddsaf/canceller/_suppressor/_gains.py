@@ -74,6 +74,7 @@ _QUIET_RATIO = 2.0
 # With no far end for 4 s, or no echo of it, the suppressor fades out over 1 s.
 _HOLD_STEPS = 4000 // STEP_MS
 _FADE = STEP_MS / 1000
+_NO_ECHO = 0.01  # under this probability of an echo it stops at once
 # Once it has, only the speech probability is wanted, and the network takes every second step.
 _LISTENING_STEPS = 2
 _NOISE_TABLE = constant(np.random.default_rng(0).standard_normal(8192) * np.sqrt(0.5))
@@ -117,9 +118,9 @@ def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
 
 
 @kernel
-def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Record) -> None:
+def _set_gains(p: Suppressor, mic: int, speech_probability: float, health: Record) -> None:
     """Turn the network's gains into each bin's gain and comfort noise."""
-    margin = _HOLE_MARGIN_UNDER_VOICE if status.near_active else _HOLE_MARGIN
+    margin = _HOLE_MARGIN_UNDER_VOICE if health.near_active else _HOLE_MARGIN
     odds, leak, noise_kept = p.rules.odds, p.rules.leak, p.rules.noise_kept
     cut = p.rules.deepest_cut * p.state.strength
     held = p.openness[mic] * _GATE_DECAY
@@ -131,7 +132,6 @@ def _set_gains(p: Suppressor, mic: int, speech_probability: float, status: Recor
         gain *= openness * odds / (1 - (1 - odds) * gain)
         gain *= error / (error + leak * powers.echo + _TINY)
         gain *= larger(1 - margin * powers.missing_echo / (error + _TINY), 0)
-        gain = splat(0) if status.mutes_new_sound else gain
         quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
         gain = larger(gain, larger(noise_kept * quiet, p.least_gain))
         gain = p.by_band[group].gain = 1 - cut * (1 - gain)
@@ -151,11 +151,11 @@ def _white_noise(p: Suppressor) -> Lanes:
 
 
 @kernel
-def _follow_need(state: Record, status: Record, denoises: bool) -> None:
-    is_needed = (status.far_active or status.awaits_reply) and status.has_echo
+def _follow_need(state: Record, status: Record, health: Record, denoises: bool) -> None:
+    is_needed = (health.far_active or status.learning < 1 - _NO_ECHO) and status.has_echo
     state.hold_steps = _HOLD_STEPS if is_needed else max(state.hold_steps - 1, 0)
     state.strength = 1.0 if state.hold_steps else max(state.strength - _FADE, 0.0)
-    if status.reference_copies_mic:
+    if status.echo_probability < _NO_ECHO:
         state.hold_steps, state.strength = 0, 0.0
     if denoises:
         state.strength = 1.0
@@ -163,17 +163,23 @@ def _follow_need(state: Record, status: Record, denoises: bool) -> None:
 
 @kernel
 def _step(
-    p: Suppressor, mic: int, can_learn: bool, status: Record, energies: Record, step: int
+    p: Suppressor,
+    mic: int,
+    can_learn: bool,
+    status: Record,
+    health: Record,
+    energies: Record,
+    step: int,
 ) -> None:
     f = p.features
     _features.pool(f, mic)
-    _noise_floor.track(p.noise, mic, f.powers[mic], status.converged)
-    _features.describe(f, mic, p.noise.bands[mic], status, can_learn)
+    _noise_floor.track(p.noise, mic, f.powers[mic], health.converged)
+    _features.describe(f, mic, p.noise.bands[mic], status, health, can_learn)
     if p.state.strength or step % _LISTENING_STEPS == 0:
         energies.speech_probability = advance(p.network, mic, f.values)
         if p.state.strength:
             find_gains(p.network, mic, f.by_band, f.groups)
-            _set_gains(p, mic, energies.speech_probability, status)
+            _set_gains(p, mic, energies.speech_probability, health)
 
 
 @kernel
@@ -183,6 +189,7 @@ def suppress(
     error: Table,
     can_learn: NDArray[np.bool_],
     status: Record,
+    health: Record,
     energies: Record,
     hop_count: int,
 ) -> None:
@@ -190,9 +197,9 @@ def suppress(
     mics, groups = error.shape
     _features.gather(p.features, signals, error, (hop_count - 1) % STEP_HOPS == 0)
     if hop_count % STEP_HOPS == 0:
-        _follow_need(p.state, status, p.denoises)
+        _follow_need(p.state, status, health, p.denoises)
         for mic in range(mics):
-            _step(p, mic, can_learn[mic], status, energies[mic], hop_count // STEP_HOPS)
+            _step(p, mic, can_learn[mic], status, health, energies[mic], hop_count // STEP_HOPS)
     for mic in range(mics):
         energy = splat(0)
         for group in range(groups):

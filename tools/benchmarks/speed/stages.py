@@ -26,8 +26,9 @@ STAGES = {
     "alignment.update": "delay and drift",
     "alignment.advance": "delay and drift",
     "apply_changes": "delay and drift",
-    "reply.watch": "delay and drift",
-    "reply.search": "delay and drift",
+    "alignment.plan_match": "delay and drift",
+    "alignment.match": "delay and drift",
+    "subband.predict": "delay and drift",
     "subband.hear_far": "transforms",
     "subband.hear_mic": "transforms",
     "synthesise": "transforms",
@@ -72,9 +73,8 @@ def _timed(function: Any, slot: int) -> Any:
     arguments = ", ".join(f"a{i}" for i in range(count))
     names = {"clock": _add_clock, "function": function, "__name__": __name__}
     # Kernels take no *arguments, so the wrapper is written out for each count.
-    exec(
-        f"def timed({arguments}): clock({slot}, -1); function({arguments}); clock({slot}, 1)", names
-    )
+    body = f"clock({slot}, -1); result = function({arguments}); clock({slot}, 1); return result"
+    exec(f"def timed({arguments}): {body}", names)
     return _as_kernel(names["timed"], f"_timed_stage_{slot}")
 
 

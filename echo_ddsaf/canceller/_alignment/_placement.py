@@ -1,0 +1,109 @@
+"""Where the filter lies on the delay axis, and the changes that an engine must make to follow."""
+
+import math
+from typing import NamedTuple
+
+from echo_ddsaf._kernels import Record, kernel, record
+from echo_ddsaf.canceller._alignment import _drift
+from echo_ddsaf.canceller._alignment._reference import REACH_SAMPLES
+from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout
+from echo_ddsaf.canceller._messages import make_filter_changes
+
+# Taps before the direct path: a subband filter needs them to place an echo between two hops.
+LEAD_HOPS = 3
+# Each hop's phases give a fine step of the delay. Steps are averaged over this many hops, and
+# taken for twice as long after a jump.
+_FINE_HOPS = 40
+# When seven in ten point one way, the client plays at a wrong rate. It is followed down to 0.1%.
+_ONE_WAY = 0.4
+_LEAST_SLIP, _MOST_SLIP = 1e-3, 0.02
+
+
+class Placement(NamedTuple):
+    layout: Layout
+    drift: _drift.Drift
+    state: Record
+    changes: Record
+
+
+def make_placement(layout: Layout) -> Placement:
+    state = record(
+        position=0.0,  # the reference's delay, in samples like the next three
+        peak=0.0,  # the strongest path
+        onset=0.0,  # the earliest one that matters
+        arrival=0.0,  # the earliest strong one
+        jumped_hops=2**31,  # since the last jump
+        precision=0.0,  # of the fine steps so far
+        lean=0.0,  # their mean sign
+        slip=0.0,  # their mean, in samples for each sample
+    )
+    return Placement(layout, _drift.make_drift(), state, make_filter_changes())
+
+
+@kernel
+def place(p: Placement) -> None:
+    """Move by whole hops, which loses nothing, until the onset is just inside the filter."""
+    state, hop = p.state, p.layout.hop_samples
+    lead_hops = min(LEAD_HOPS, p.layout.tail_hops // 4)
+    # Undoing drift needs room to interpolate, even at the cost of the lead.
+    lowest = REACH_SAMPLES if p.drift.state.ratio and state.onset > 2 * hop else 0
+    wanted = math.floor((state.onset - state.position) / hop + 0.5) - lead_hops
+    shift = max(wanted, math.ceil((lowest - state.position) / hop))
+    is_off = not -1 <= shift <= lead_hops + 1 or state.position < lowest
+    if shift and (is_off or p.changes.raise_uncertainty):
+        state.position += shift * hop
+        p.changes.shift_hops += shift
+        p.changes.moved = True
+
+
+@kernel
+def slide(p: Placement, samples: float) -> None:
+    """Move everything that lies on the delay axis, unless that would leave the searched range."""
+    state, margin = p.state, HOPS_PER_FRAME * p.layout.hop_samples
+    samples = min(samples, max(p.layout.max_delay_samples + margin - state.peak, 0.0))
+    samples = max(samples, min(-margin - state.peak, 0.0))
+    state.position += samples
+    state.peak += samples
+    state.onset += samples
+    state.arrival += samples
+    p.drift.state.lag += samples
+
+
+@kernel
+def jump(p: Placement, samples: float) -> None:
+    """The same room has another delay from now on."""
+    slide(p, samples)
+    p.changes.moved, p.state.jumped_hops, p.state.precision = True, 0, 0.0
+    if p.state.position < 0:
+        p.changes.raise_uncertainty = True  # the first taps are about to be cut off
+        place(p)
+
+
+@kernel
+def refine(p: Placement, seen: Record, fits: bool, knows_room: bool) -> None:
+    """A phase-locked loop on the matcher's offsets. On a steady call it never moves the delay."""
+    state, hop = p.state, p.layout.hop_samples
+    if seen.offset:
+        state.lean += (math.copysign(1, seen.offset) - state.lean) / (2 * _FINE_HOPS)
+    is_slipping = abs(state.slip) > _LEAST_SLIP or (abs(state.lean) > _ONE_WAY and not fits)
+    if not is_slipping and state.jumped_hops > 2 * _FINE_HOPS:
+        state.slip = 0.0
+    elif seen.offset and (seen.fit > 0 or (is_slipping and not knows_room)):
+        state.precision = (1 - 4 / _FINE_HOPS) * state.precision + seen.precision
+        step = seen.offset * seen.precision / state.precision
+        # A filter that is still learning takes up most of each step itself.
+        state.slip += (
+            step / hop * (3 if is_slipping and not knows_room else 1)
+            - (0.0 if is_slipping else state.slip)
+        ) / _FINE_HOPS
+        slide(p, step)
+        p.changes.moved |= not is_slipping and abs(step) > _LEAST_SLIP * hop
+    state.jumped_hops = (
+        min(state.jumped_hops, 2 * _FINE_HOPS)
+        if abs(state.slip) > _LEAST_SLIP
+        else state.jumped_hops
+    )
+    state.slip = min(max(state.slip, -_MOST_SLIP), _MOST_SLIP)
+    slide(p, state.slip * hop if is_slipping else 0.0)
+    if state.position < 0:
+        place(p)
