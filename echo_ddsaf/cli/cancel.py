@@ -141,7 +141,7 @@ def cancel(
     elif result.echo_found:
         print(_summary(result))
     elif denoise:
-        print(f"Removed noise only (all sound down by {result.reduction_db:.1f} dB)")
+        print(f"Removed noise only. {_summary(result)}")
     tell(f"Wrote {output}" + (f" and {report}" if report else ""))
 
 

@@ -132,7 +132,7 @@ def _result(
         delay_ms=delay_ms,
         drift_ppm=median(timeline.drift_ppm) or 0.0,
         duration_s=duration_s,
-        erle_share=timeline.erle_share() if echo_found else 0.0,
+        erle_share=timeline.erle_share(),
         delay_share=timeline.delay_share(),
         drift_share=timeline.drift_share(),
         far_ends=far_ends,
@@ -178,15 +178,10 @@ def _at_another_rate(
 def _noted(mic: Signal, steps: Iterator[Step], timeline: Timeline) -> Iterator[Block]:
     """The output. The steps' own microphone has been filtered, so the timeline reads it anew."""
     heard = recut(mic.blocks(), block_frames(mic.rate))
-    held = np.zeros((0, mic.channels), np.float32)
-    for step in steps:
-        assert step.clean is not None
-        while len(held) < len(step.clean) and (block := next(heard, None)) is not None:
-            held = np.concatenate([held, block])
-        if len(held) < len(step.clean):
-            return
-        timeline.add(held[: len(step.clean)], step.clean, step.stats, step.lag_s)
-        held = held[len(step.clean) :]
+    for step, block in zip(steps, heard, strict=False):
+        if step.clean is None or len(block) != len(step.clean):
+            return  # the file has changed
+        timeline.add(block, step.clean, step.stats, step.lag_s)
         yield step.clean
 
 

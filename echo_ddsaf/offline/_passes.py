@@ -33,7 +33,7 @@ Blocks = tuple[Block, Block]  # microphone, far end
 
 def first_pass(pair: Pair, plan: Plan, timeline: Timeline, *, with_linear: bool) -> Iterator[Step]:
     """The whole recording. A second canceller, with no suppressor, gives the linear output."""
-    starts = [round(stretch.start_s * pair.rate) for stretch in plan.stretches]
+    starts = [_start(stretch, pair.rate) for stretch in plan.stretches]
     stretches = [each for each, at in zip(plan.stretches, starts, strict=True) if at < pair.frames]
     ends = [*starts[1 : len(stretches)], pair.frames]
     kinds = [plan.settings]
@@ -42,7 +42,7 @@ def first_pass(pair: Pair, plan: Plan, timeline: Timeline, *, with_linear: bool)
     for stretch, end in zip(stretches, ends, strict=True):
         cancellers = [EchoCanceller(pair.rate, **asdict(settings)) for settings in kinds]
         inputs = tee(_blocks(pair, stretch, end, cancellers[0].latency_samples), len(kinds))
-        frames = end - round(stretch.start_s * pair.rate)
+        frames = end - _start(stretch, pair.rate)
         runs = [_run(*each, stretch, frames) for each in zip(cancellers, inputs, strict=True)]
         for outputs in zip(*runs, strict=True):
             (mic, clean), (_, linear), stats = outputs[0], outputs[-1], cancellers[0].stats
@@ -52,10 +52,15 @@ def first_pass(pair: Pair, plan: Plan, timeline: Timeline, *, with_linear: bool)
     timeline.echo_path_start_ms = 1000 * (stretch.shift_s - plan.offset_s)
 
 
+def _start(stretch: Stretch, rate: int) -> int:
+    """On a block's edge, so that only a recording's last step is short."""
+    return round(stretch.start_s * rate / block_frames(rate)) * block_frames(rate)
+
+
 def _blocks(pair: Pair, stretch: Stretch, end: int, latency: int) -> Iterator[Blocks]:
     """What a canceller is fed for a stretch that ends at frame `end`, with its run-up."""
     size = block_frames(pair.rate)
-    start = round(stretch.start_s * pair.rate)
+    start = _start(stretch, pair.rate)
     run_up_blocks = _RUN_UP_BLOCKS if stretch.learn_s else 0
     first = start - run_up_blocks * size
     length = min(end + latency, pair.frames) - first

@@ -123,9 +123,10 @@ def denoised(steps: Iterator[Step], rate: int, settings: Settings) -> Iterator[S
 
     for clean in recut(skipped(processed(), canceller.latency_samples), block_frames(rate)):
         step = waiting.popleft()
+        stats = step.stats or canceller.stats  # with no echo, it alone knows the pauses
         # One limit for the suppressor and the denoiser together.
         whole = step.mic if step.linear is None else step.linear
-        yield step._replace(clean=clean + least_gain * (whole - clean))
+        yield step._replace(clean=clean + least_gain * (whole - clean), stats=stats)
 
 
 def back_at(rate: int, blocks: Iterator[Block], track: Track) -> Iterator[Block]:

@@ -6,6 +6,7 @@ import signal
 import numpy as np
 import pytest
 import soundfile
+from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from echo_ddsaf._audio_files import AudioFile
@@ -103,11 +104,13 @@ def test_denoise_needs_no_far_end(tmp_path, monkeypatch):
     noise = 0.01 * np.random.default_rng(0).standard_normal(3 * RATE)
     write(tmp_path / "mic.wav", noise)
     line = "cancel --mic mic.wav --denoise -o clean.wav --report report.png"
-    assert "noise only" in CliRunner().invoke(app, line, catch_exceptions=False).stdout
+    said = CliRunner().invoke(app, line, catch_exceptions=False).stdout
+    assert re.search(r"noise only. Noise down by .* in the \d+% of", said)
     clean = soundfile.read("clean.wav")[0]
     assert len(clean) == len(noise)
     assert removed_db(noise, clean) > 6
     assert names_in(tmp_path) == ["clean.wav", "mic.wav", "report.png"]
+    assert imread("report.png").shape[0] < 900  # no panels for a delay, a drift or a path
 
 
 @pytest.mark.parametrize("flags", ["--mic-channel 1", "--mic-channel 1 --denoise"])

@@ -1,5 +1,6 @@
 """What seeing the whole file gains, and what it must keep."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -115,5 +116,22 @@ def test_each_far_end_has_its_own_offset_delay_drift_and_rate(tmp_path):
     found = [(each.echo_found, each.offset_ms) for each in result.far_ends]
     assert found == [(True, -3000), (True, 0), (False, 0)]
     assert result.drift_ppm == pytest.approx(-60, abs=1)
-    assert result.erle_share < 0.5 < 0.95 < result.drift_share
+    assert result.erle_share < 0.25 < 0.95 < result.drift_share
     assert over_the_rest_db(voice, soundfile.read(files["output"])[0]) > 23
+
+
+@pytest.mark.parametrize(("mic_gain", "far_gain"), [(1, 1e-9), (3e4, 3e4), (1e-4, 1e-3)])
+def test_any_level_and_a_dead_channel_give_finite_sound(mic_gain, far_gain):
+    far = far_speech(2)
+    mic = np.outer(mic_gain * echo_of(far), [1, 0])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = clean(mic, far_gain * far, tail_ms=1000)
+    assert level_db(result) < level_db(mic) + 0.1
+    assert not result[:, 1].any()
+
+
+def test_stretches_join_at_a_rate_whose_blocks_are_no_tenth_of_a_second():
+    rate = 11_025
+    far = np.append(np.zeros(20 * rate), far_speech(4, rate))
+    mic = make_scene(far, room(rate=rate), rate).mic
+    assert removed_db(mic, cancel_arrays(mic=mic, far=far, sample_rate=rate, denoise=True)) > 30

@@ -106,7 +106,7 @@ def _products(
         own = rows[:, :, channel * taps : (channel + 1) * taps]
         np.multiply(shifted[:, :, channel][..., moments], root[:, None, None], out=own)
     rows[:, 0, -1], rows[:, 1, -1] = heard.real[:, moments] * root, heard.imag[:, moments] * root
-    flat = rows.reshape(bins, 2 * rows.shape[2], -1)
+    flat = rows.reshape(bins, 2 * rows.shape[2], rows.shape[3])
     sums = (flat @ flat.swapaxes(1, 2)).astype(np.float64).reshape(bins, 2, rows.shape[2], 2, -1)
     return np.asarray(
         sums[:, 0, :, 0] + sums[:, 1, :, 1] + 1j * (sums[:, 0, :, 1] - sums[:, 1, :, 0])

@@ -23,7 +23,7 @@ _ALONE_MARGIN = 1e4  # then even a burst as loud as the whole echo falls by 40 d
 _STEADY_POWER = 3  # where there is little but the tone, it stays as it is, hum and all
 _FITTED_SHARE, _LOUD_RATIO = 0.3, 30.0  # of the tone under a loud echo is fitted along with it
 _MUTED_RATIO = 2.0  # a microphone that is further under its tone than this was turned down
-_NEAR_END_RATIO = 10.0  # over the room's tone
+_NEAR_END_RATIO = 10.0  # over the room's tone, for a sound that is mostly kept
 
 
 def suppress(
@@ -70,6 +70,8 @@ def suppress(
     np.clip(gain, least_gain**2, 1, out=gain)
     del near
     error *= np.sqrt(gain)
+    least = np.maximum(_NEAR_END_RATIO * tone.sum(), bands.sum(axis=1) / 2)
+    has_near_end = (in_bands(gain * power).sum(axis=1) > least) & (alone[:, 0] < 1)
     if noise is not None:
         target = np.minimum(tone, _MUTED_RATIO * blurred(bands, 5, 3))
         kept = blurred(in_bands(gain * power), 5, 3)
@@ -80,7 +82,7 @@ def suppress(
         # Unrelated frames overlap by power, and each of the two parts has half of it.
         white *= in_bins(np.sqrt(lack * (OVERLAP / 2)), bins)
         error += white
-    return np.asarray((alone[:, 0] == 0) & (bands.sum(axis=1) > _NEAR_END_RATIO * tone.sum()))
+    return np.asarray(has_near_end)
 
 
 def _share(part: Block, whole: Block, frames: int) -> Block:

@@ -117,7 +117,7 @@ class _Window:
             if lead is not None and step.linear is None:
                 lag_s = float(lead.lags_s(np.array([middle / self._frames.rate]))[0])
                 stats = Stats(drift_ppm=1e6 * lead.drift)
-            if has_voice[middle // self._frames.hop]:
+            if has_voice[at // self._frames.hop : part.stop // self._frames.hop + 1].any():
                 stats = replace(stats, near_end_active=True)
             done.append(Step(step.mic, linear[part], clean[part], stats, lag_s))
             at = part.stop

@@ -18,12 +18,11 @@ def shown(name: str) -> str:
 
 def removal_of(result: CancelResult) -> str:
     """How much was removed, and of how much of the recording that is known."""
+    what = "echo" if result.echo_found else "noise"
     if result.erle_share < _LEAST_SHARE:
-        return (
-            f"All sound down by {result.reduction_db:.1f} dB"
-            " (the near end is too seldom silent to measure the echo alone)"
-        )
+        reason = f"the near end is too seldom silent to measure the {what} alone"
+        return f"All sound down by {result.reduction_db:.1f} dB ({reason})"
     return (
-        f"Echo down by {result.erle_db:.1f} dB in the {result.erle_share:.0%} of the recording"
+        f"{what.capitalize()} down by {result.erle_db:.1f} dB in the {result.erle_share:.0%} of the recording"
         f" where the near end is silent (all sound by {result.reduction_db:.1f} dB)"
     )

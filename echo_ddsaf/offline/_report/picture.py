@@ -99,12 +99,11 @@ def _font_files() -> Iterator[str]:
 
 
 def _headline(result: CancelResult, denoised: bool) -> str:
-    noise = f"only noise was removed, and all sound is down by {result.reduction_db:.1f} dB"
     if not result.far_ends:
-        return f"With no far end, {noise}"
+        return removal_of(result)
     if not result.echo_found:
         finding = "The far end holds a copy of it" if result.swapped else "No echo was found"
-        return f"{finding}, so {noise if denoised else 'nothing was changed'}"
+        return f"{finding}\n{removal_of(result)}" if denoised else f"{finding}, so nothing changed"
     headline = removal_of(result)
     if result.offset_ms:
         headline += f", far end moved by {result.offset_ms / 1000:+g} s"
