@@ -61,7 +61,7 @@ def test_at_rest_the_microphone_is_closed_and_sounds_still_play_whole(server):
 
 
 @on_each_server
-def test_with_the_monitor_it_rests_with_no_stream_at_all(server):
+def test_with_the_monitor_it_rests_with_no_stream_but_that_while_something_plays(server):
     start(server, "--far-monitor")
     wait_for_roles(server)
-    assert_wakes_with_the_room_learned(server, "desk")
+    assert_wakes_with_the_room_learned(server, "desk", "far")

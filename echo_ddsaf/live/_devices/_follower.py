@@ -20,6 +20,7 @@ from echo_ddsaf.live._devices._server import KINDS, NoServerError, Server, ask_s
 
 _LISTEN_S = 0.25  # how soon the thread notices that it should end
 _RECONNECT_S = 0.25
+_WAKING_S = 0.1  # questions would hold the server up while it opens the microphone
 _DUMMY = "auto_null"  # what a server offers while it has no sound card
 _REMEMBERED_DEFAULTS = 16  # more devices than anyone switches between
 
@@ -33,6 +34,7 @@ class Route(NamedTuple):
     clean: Device | None = None
     has_server: bool = False
     is_recorded: bool = False  # a program records from the virtual microphone
+    is_played: bool = False  # a program plays to the device that `far` monitors, if only silence
     strays: tuple[str, ...] = ()  # programs that play past the virtual loudspeaker
 
 
@@ -184,6 +186,8 @@ class Follower:
         changed = True
         while not self._stopping.is_set():
             if changed:
-                self.route = self._plan(server)
+                before, self.route = self.route, self._plan(server)
                 self.changed.set()
+                if self.route.is_recorded and not before.is_recorded:
+                    self._stopping.wait(_WAKING_S)
             changed = server.wait_for_change(_LISTEN_S)

@@ -34,6 +34,7 @@ _FAR_RESERVE = 2 / 3  # of the buffer: it covers only the jitter between two str
 _REST_AFTER_S = 1.0  # programs close and open the microphone several times as a call begins
 _DOZE_AFTER_S = 2.0  # of digital silence; longer than the gap between two songs
 _DOZE_S = 0.08  # the server keeps what is played meanwhile, so a sound starts this late at most
+_DEEP_DOZE_S = 0.3  # while no program could play without the server telling us first
 _ALERT_S = 0.5  # after a change on the server, which may be a program that is about to play
 
 
@@ -167,21 +168,22 @@ class ServerStream(Stream):
         return [
             None if self.is_resting else route.mic,
             route.speaker if plays else None,
-            None if self.is_resting and not self._elastic else route.far,
+            route.far if self._elastic or route.is_played or not self.is_resting else None,
             None if self.is_resting else route.clean,
         ]
 
     def _doze(self) -> None:
         self._callbacks += 1  # this is no stall
         self.load = 0.0
-        if self._follower.changed.wait(
-            BLOCK_S if time.monotonic() < self._alert_until else _DOZE_S
-        ):
+        doze_s = _DOZE_S if self._follower.route.is_played else _DEEP_DOZE_S
+        if self._follower.changed.wait(BLOCK_S if time.monotonic() < self._alert_until else doze_s):
             self._follower.changed.clear()
             self._alert_until = time.monotonic() + _ALERT_S
 
     def _take_far(self, now: float) -> None:
-        if self._pairing and self._far.outlet is not self._pairing.outlet:  # a new link
+        if (old := self._pairing) and (
+            self._far.outlet is not old.outlet or (self.is_resting and old.has_begun)
+        ):  # a new link, or the microphone has closed
             self._pairing = Pairing(self._rate, self._inputs, self._channels)
             self._far.outlet = self._pairing.outlet
         if not (link := self._far.ready) or (far := link.read(1)) is None:
@@ -230,8 +232,8 @@ class ServerStream(Stream):
 
     def _pass_on(self, recorded: Frames, now: float) -> None:
         self._flowing.set()
-        if self._pairing and self._wanted[self._slots.index(self._far)]:
-            if not len(recorded := self._pairing.pair(recorded, now)):
+        if self._pairing and self._follower.route.far and not self.is_resting:
+            if not len(recorded := self._pair(self._pairing, recorded, now)):
                 return
         elif self._pairing:
             recorded = np.pad(recorded, ((0, 0), (0, self._channels)))
@@ -255,6 +257,13 @@ class ServerStream(Stream):
             self.xruns += self._buffer.note_xrun(1000 * max(late_frames) / self._rate)
         self._buffer.advance(len(recorded) / self._rate)
         self.buffer_ms = self._buffer.ms
+
+    def _pair(self, pairing: Pairing, recorded: Frames, now: float) -> Frames:
+        paired = pairing.pair(recorded, now)
+        if pairing.run_up is not None and len(pairing.run_up):
+            self._pass_block(pairing.run_up, None, None)  # for the canceller alone
+        pairing.run_up = None
+        return paired
 
     def _pass_block(self, recorded: Frames, speaker: Outlet | None, clean: Outlet | None) -> None:
         started = time.perf_counter()

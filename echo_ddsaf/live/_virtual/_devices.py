@@ -139,17 +139,24 @@ class VirtualDevices:
         return self._completed(route, server, devices)
 
     def _completed(self, route: Route, server: Server, devices: dict[str, Device]) -> Route:
-        real = route.speaker
-        monitored = {"speaker": SPEAKER, "monitor": real and real.name}.get(self._far_from)
-        players = server.clients("output") if self._far_from == "speaker" else []
-        recorded = {client.device for client in server.clients("input")}
+        monitored = {"speaker": devices.get(SPEAKER), "monitor": route.speaker}.get(self._far_from)
+        hidden = route.speaker if self._far_from == "speaker" else None
+
+        def programs(device: Device | None) -> tuple[str, ...]:
+            on_it = (
+                [it for it in clients[device.direction] if it.device == device.number]
+                if device
+                else []
+            )
+            return tuple(it.program for it in on_it if not it.role)
+
+        clients = {direction: server.clients(direction) for direction in DIRECTIONS}
         return route._replace(
-            far=devices.get(f"{monitored}.monitor") if monitored else None,
+            far=devices.get(f"{monitored.name}.monitor") if monitored else None,
             clean=devices.get(_CLEAN),
-            is_recorded=MIC in devices and devices[MIC].number in recorded,
-            strays=tuple(
-                it.program for it in players if real and it.device == real.number and not it.role
-            ),
+            is_recorded=bool(programs(devices.get(MIC))),
+            is_played=bool(programs(monitored)),
+            strays=programs(hidden),
         )
 
     def _load_missing(self, server: Server, loaded: set[str]) -> None:

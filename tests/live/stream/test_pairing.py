@@ -30,3 +30,11 @@ def test_the_monitor_stays_within_the_lookahead_of_the_microphone(drift_ppm, bur
 def test_a_monitor_that_stops_does_not_stop_the_microphone():
     pairing, block = Pairing(RATE, 1, 2), np.ones((80, 1), np.float32)
     assert sum(len(pairing.pair(block, n / 100)) for n in range(100)) > 0.8 * RATE
+
+
+def test_what_played_just_before_the_microphone_opened_leads_into_the_first_pair():
+    pairing, far = Pairing(RATE, 1, 1), np.arange(RATE, dtype=np.float32)[:, None]
+    pairing.outlet.write(far)
+    first = pairing.pair(np.ones((80, 1), np.float32), 0)
+    assert not pairing.run_up[:, 0].any()
+    np.testing.assert_array_equal(np.vstack([pairing.run_up, first])[:, 1:], far[-RATE // 4 :])
