@@ -165,7 +165,8 @@ def measure(meter: Meter, history: History, far_power: float, status: Record) ->
         _follow_filter(health, meter.energies[status.lead_mic], now // history.hop_samples)
     lead = meter.mics[status.lead_mic]
     health.near_active = lead.voice_hops > 0
-    health.converged = status.knows_room and lead.mic_sum > WORKING_RATIO * lead.error_sum
+    fits = status.knows_room or health.mic_energy > WORKING_RATIO * health.error_energy
+    health.converged = status.found and fits and lead.mic_sum > WORKING_RATIO * lead.error_sum
 
 
 def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:

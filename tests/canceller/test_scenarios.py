@@ -3,7 +3,7 @@
 import pytest
 
 from tests import support
-from tests.canceller.streams import cancel_scene, known_fault
+from tests.canceller.streams import cancel_scene
 from tools.benchmarks.scenario_table import SCENARIOS, SCENE_S, Sounds
 
 # Without the suppressor and with it: about 2 dB under what is measured with these sounds.
@@ -62,7 +62,6 @@ def test_the_scenario_keeps_its_figure(row, case, suppress):
         assert score_db(row, case, suppress) > LIMITS_DB[row, case][suppress]
 
 
-@known_fault("the suppressor takes new pure notes for a voice")
 def test_35_db_of_synthetic_music_is_removed():
     assert score_db("music", "300 ms", suppress=True) >= 35
 

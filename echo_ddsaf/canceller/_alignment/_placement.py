@@ -36,6 +36,7 @@ def make_placement(layout: Layout) -> Placement:
         precision=0.0,  # of the fine steps so far
         lean=0.0,  # their mean sign
         slip=0.0,  # their mean, in samples for each sample
+        slipped=0.0,  # by that, since the last silence
     )
     return Placement(layout, _drift.make_drift(), state, make_filter_changes())
 
@@ -104,6 +105,8 @@ def refine(p: Placement, seen: Record, fits: bool, knows_room: bool) -> None:
         else state.jumped_hops
     )
     state.slip = min(max(state.slip, -_MOST_SLIP), _MOST_SLIP)
-    slide(p, state.slip * hop if is_slipping else 0.0)
+    if is_slipping:
+        slide(p, state.slip * hop)
+        state.slipped += state.slip * hop
     if state.position < 0:
         place(p)

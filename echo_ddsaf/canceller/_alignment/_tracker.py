@@ -93,7 +93,13 @@ def make_alignment(layout: Layout) -> Alignment:
         belief=_belief.make_belief(layout.echo_prior),
         # Hops since the far end last sounded, the filter was placed, and the echo was last seen.
         state=record(
-            fit=0.0, is_provisional=True, taught_hops=0, silent_hops=0, placed_hops=0, unseen_hops=0
+            fit=0.0,
+            is_provisional=True,
+            path_hops=0,
+            taught_hops=0,
+            silent_hops=0,
+            placed_hops=0,
+            unseen_hops=0,
         ),
         status=make_status(layout.echo_prior),
     )
@@ -144,6 +150,14 @@ def _jump(a: Alignment, samples: float) -> None:
 
 
 @kernel
+def _onset(a: Alignment, factor: float, lag: float, height: float) -> float:
+    """Around a faint peak, as in music, earlier ones are mostly false. They get a third at most."""
+    onset = _peaks.onset_before(a.correlator, factor, lag, height)
+    is_faint = a.status.significance < 2.5 * _peaks.SIGNIFICANCE
+    return max(onset, lag - 0.3 * a.layout.tail_hops * a.layout.hop_samples) if is_faint else onset
+
+
+@kernel
 def _review(a: Alignment, health: Record, factor: float, height: float) -> None:
     """Keep every path within the filter. One far louder than the filter's error is false."""
     c, at, changes, hop = a.correlator, a.placement.state, a.placement.changes, a.layout.hop_samples
@@ -152,14 +166,16 @@ def _review(a: Alignment, health: Record, factor: float, height: float) -> None:
     if (
         _COVERED_SHARE * math.sqrt(health.best_ratio) < WORKING_RATIO
     ):  # an onset that is no longer seen is given up slowly
-        onset = _peaks.onset_before(c, factor, at.peak, least)
+        onset = _onset(a, factor, at.peak, least)
         at.onset = min(onset, at.onset + (onset - at.onset) / 10)
     at.arrival = max(_peaks.onset_before(c, factor, at.peak, 2 * least), at.onset)
     end = at.position + health.tail_hops * hop
     lag, other, significance = _peaks.strongest_peak(c, factor, at.position - c.step_samples, end)
     is_path = significance > _peaks.SIGNIFICANCE and least < other < most
     is_path &= max(lag - at.position, end - lag) < (a.layout.max_tail_hops - LEAD_HOPS) * hop
-    if is_path and a.state.placed_hops > _SETTLING_HOPS:
+    a.state.path_hops = (a.state.path_hops + 8 * STEP_HOPS) * is_path
+    if a.state.path_hops > _SETTLING_HOPS:  # a new note, too, leaves an error, but not for long
+        a.state.path_hops = 0
         at.onset, changes.raise_uncertainty = min(at.onset, lag), True
         place(a.placement)
         changes.path_hops = max(int((lag - at.position) / hop) - LEAD_HOPS, 0)
@@ -211,7 +227,7 @@ def _search(a: Alignment, health: Record, looks_back: bool, reviews: bool) -> No
     is_inside = 0 < lag - at.position < health.tail_hops * a.layout.hop_samples
     if (is_new and a.belief.unknown > _SURE) or (has_faded and fits and is_inside):
         status.gain = _peaks.echo_gain(c, partition, partition)
-        onset = _peaks.onset_before(c, factor, lag, _COVERED_SHARE * height)
+        onset = _onset(a, factor, lag, _COVERED_SHARE * height)
         _acquire(a, lag, onset, not (a.state.is_provisional or status.knows_room))
         at.arrival = _peaks.onset_before(c, factor, lag, 2 * _COVERED_SHARE * height)
     elif not is_new and at.jumped_hops > _SETTLING_HOPS:
@@ -335,7 +351,10 @@ def update(a: Alignment, history: History, health: Record, fit: float) -> None:
     if a.matcher.state.jump:
         status.jumps += p.state.jumped_hops > HOPS_PER_FRAME and abs(a.matcher.state.jump) > hop / 4
         _jump(a, a.matcher.state.jump)
-    elif status.found and state.silent_hops < _SETTLING_HOPS and not hears_tone:
+    elif state.silent_hops == _SETTLING_HOPS // 2:  # the client has caught up with what it was sent
+        slide(p, -p.state.slipped)
+        p.state.slipped = 0.0
+    elif status.found and state.silent_hops < _SETTLING_HOPS // 2 and not hears_tone:
         refine(p, a.matcher.state, state.fit > _GOOD_FIT, status.knows_room)
     muted, level = (
         is_muted(history, status.lead_mic, now),
