@@ -41,7 +41,8 @@ def train(arguments: argparse.Namespace) -> None:
         found = next((path for path in paths if path.exists()), None)
         start = checkpoint.load(found) if found else start
         learner = Learner(stage, start, is_resumed=bool(found))
-        until = min(stage.updates, (stage is stages[-1] and arguments.until) or stage.updates)
+        pauses = arguments.until and stage is stages[-1]
+        until = min(arguments.until, stage.updates) if pauses else stage.updates
         print(
             f"{stage.name}: {learner.updates} of {stage.updates} updates are made; "
             f"{products_per_step(stage.blocks)} products a step",

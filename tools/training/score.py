@@ -26,12 +26,13 @@ from tools.training.kernels import run_network
 _FLUSH_S = 0.05
 
 
-def as_system(path: Path) -> System:
+def as_system(path: Path, max_reduction_db: float = np.inf) -> System:
     weights = checkpoint.load(path).under("weights")
 
     def run(mic: Audio, far: Audio, rate_hz: int) -> Audio:
         seen = watch(*(np.pad(x, (0, int(_FLUSH_S * rate_hz))) for x in (mic, far)), rate_hz)
         gains = run_network(weights, seen.of_bands, seen.of_whole)[:, :-1] @ bins_of_bands(seen)
+        gains = np.maximum(gains, 10 ** (-max_reduction_db / 20))
         return synthesise(seen.error * np.repeat(gains, STEP_HOPS, axis=0), seen.layout)[: len(mic)]
 
     return run
@@ -54,7 +55,7 @@ PARTS = {"validation": _validation, "noise": _noise, "recordings": _recordings}
 
 
 def _measure(arguments: argparse.Namespace) -> object:
-    system = as_system(arguments.checkpoint)
+    system = as_system(arguments.checkpoint, arguments.max_reduction_db)
     result = {}
     for part in arguments.parts:
         result[part] = PARTS[part](system, arguments.data)
@@ -66,4 +67,10 @@ if __name__ == "__main__":
     parser = command.new_parser(__doc__)
     parser.add_argument("checkpoint", type=Path)
     command.add_choice_list(parser, "--parts", PARTS, ["validation"])
+    parser.add_argument(
+        "--max-reduction-db",
+        type=command.positive,
+        default=np.inf,
+        help="lower no band by more; the shipped denoiser keeps steady noise 23 dB down",
+    )
     command.run(parser, _measure)
