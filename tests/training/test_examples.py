@@ -38,7 +38,18 @@ def test_the_features_of_the_echo_are_zero_just_while_the_far_end_is_silent():
         of_bands, of_whole = seen.of_bands.any(axis=(0, 1)), seen.of_whole.any(axis=0)
         assert of_bands[:BAND_SOUND_FEATURES].all()
         assert (of_bands[BAND_SOUND_FEATURES:] == is_told).all()
-        assert of_whole[WHOLE_SOUND_FEATURES:].any() == is_told
+        assert (of_whole[WHOLE_SOUND_FEATURES:] == is_told).all()
+
+
+def test_the_last_features_tell_a_loudspeaker_from_a_headset():
+    scene = echo_scene(8)
+    hiss = 1e-3 * sources.white(np.random.default_rng(0), len(scene.mic))
+    loudspeaker, headset = (
+        examples.watch(mic, scene.far, RATE).of_whole[-STEPS_PER_S:, -2:].mean(axis=0) / 2
+        for mic in (scene.mic, hiss)
+    )
+    assert (loudspeaker > 0.9).all()  # the probability of an echo, and the delay's confidence
+    assert (headset < 0.1).all()
 
 
 def test_a_louder_microphone_changes_one_feature_alone():

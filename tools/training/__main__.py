@@ -2,7 +2,7 @@
 
 A stage goes on from its checkpoint in WORK, or else from the one in tools/training/checkpoints, so
 the same command resumes after any interruption. It uses one core. Two stages can run side by side
-in one WORK folder, once the stage that they start from is finished.
+in one WORK folder.
 """
 
 import argparse
@@ -51,7 +51,7 @@ def train(arguments: argparse.Namespace) -> None:
         if learner.updates < until:
             corpus = corpus or load_corpus(arguments.data, arguments.work)
             fit(learner, corpus, data_digest, until, paths[0])
-            start = checkpoint.load(paths[0])
+            start = learner.to_checkpoint(data_digest)
 
 
 def main() -> None:

@@ -59,8 +59,8 @@ class Example(NamedTuple):
     noise: Audio  # (bands,): the power of its steady part, likewise
 
 
-def watch(mic: Audio, far: Audio, rate_hz: int) -> Seen:
-    layout = make_layout(rate_hz, Settings(), 1, 1)
+def watch(mic: Audio, far: Audio, rate_hz: int, echo: str = "unknown") -> Seen:
+    layout = make_layout(rate_hz, Settings(echo=echo), 1, 1)
     stream = _subband_loop.make_stream(layout, with_suppressor=False)
     table = stream.subtraction.error
     features = make_features(
@@ -147,7 +147,7 @@ def _speech_labels(voice: Audio, error: Audio) -> NDArray[np.int8]:
 
 
 def observe(call: Call) -> Example:
-    seen = watch(call.mic, call.far, call.rate_hz)
+    seen = watch(call.mic, call.far, call.rate_hz, call.echo)
     members = bins_of_bands(seen)
     # Spectra are viewed as real and imaginary parts by turns.
     pooling = np.repeat(members / members.sum(axis=1, keepdims=True).clip(1), 2, axis=1).T

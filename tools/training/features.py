@@ -51,6 +51,7 @@ LOG2_PER_UNIT = 6  # 18 dB
 LIMIT = 4.0
 
 # The rows of means over a step. TURN is e(now) conj(e(a step ago)), less a bin's own rotation.
+# UNPLACED_ECHO is what is expected over all likely delays but the filter's, and of holes.
 _ROWS = 13
 _ERROR, _NEWEST, _TURN_REAL, _TURN_IMAG, _TURN_SIZE, _PERIODICITY = range(6)
 _MIC, _ECHO, _MISADJUSTMENT, _UNPLACED_ECHO, _FAR, _ERROR_TIMES_ECHO, _FOREGROUND = range(6, _ROWS)
@@ -93,7 +94,7 @@ def band_edges(bins: int) -> NDArray[np.uint32]:
 class Features(NamedTuple):
     """Of one microphone."""
 
-    signals: Table  # these three are the canceller's own
+    signals: Table  # these four are the canceller's own
     error: Table
     status: Record
     health: Record
@@ -256,6 +257,8 @@ def _describe_bands(f: Features) -> None:
 def _describe_whole(f: Features) -> None:
     status, health, pitch = f.status, f.health, f.pitch.state[0]
     low, all_speech = 2, SPEECH_BANDS // WIDTH  # groups: up to 1.6 kHz, and up to 8 kHz
+    # Before the delay is known, the echo may be of anything that was played lately.
+    unplaced_far = 0.0 if status.found else status.recent_far_power
     for index, value in enumerate(
         (
             5 * pitch.strength - 2.5,
@@ -265,9 +268,9 @@ def _describe_whole(f: Features) -> None:
             3 * _likeness.over_bands(f.likeness, low, all_speech, False),
             3 * _likeness.over_bands(f.likeness, 0, all_speech, True),
             math.log2((health.mic_energy + _TINY) / (health.error_energy + _TINY)) / 4,
-            1.0 if health.far_active else 0.0,
-            0.0 if status.has_echo else 1.0,
-            1.0 if status.found else 0.0,
+            math.log2(1 + unplaced_far / (BINS_TO_8_KHZ * _QUIET_FAR)) * (0.5 / LOG2_PER_UNIT),
+            2 * status.echo_probability if status.found or unplaced_far > 0 else 0.0,
+            2 * status.confidence if status.found else 0.0,
         )
     ):
         f.of_whole[index] = min(max(value, -LIMIT), LIMIT)

@@ -1,7 +1,7 @@
 """Random calls on simulated devices, with the near-end voice known."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import soxr
@@ -28,6 +28,7 @@ class Call:
     voice: Audio
     tones: Audio  # of a keypad
     noise: Audio
+    echo: str = "unknown"  # the canceller's setting
 
 
 @dataclass(frozen=True)
@@ -172,10 +173,16 @@ def _full_band_call(rng: Generator, corpus: Corpus, has_far: bool) -> Call:
     return Call(FULL_RATE_HZ, far, echo + voice + noise, voice, np.zeros_like(voice), noise)
 
 
+def _with_setting(rng: Generator, call: Call, right: str, wrong: str) -> Call:
+    """Some callers say whether there will be an echo, and a few of them are mistaken."""
+    return replace(call, echo=str(rng.choice(["unknown", right, wrong], p=[0.78, 0.2, 0.02])))
+
+
 def _echo(rng: Generator, corpus: Corpus) -> list[Call]:
     """An echo is dear to simulate, so each is heard with two near ends."""
     playback = _playback(rng, corpus)
-    return [_call(rng, corpus, playback, has_voice) for has_voice in (True, rng.random() < 0.65)]
+    calls = [_call(rng, corpus, playback, has_voice) for has_voice in (True, rng.random() < 0.65)]
+    return [_with_setting(rng, call, "likely", "unlikely") for call in calls]
 
 
 def _headset(rng: Generator, corpus: Corpus) -> list[Call]:
@@ -183,7 +190,8 @@ def _headset(rng: Generator, corpus: Corpus) -> list[Call]:
     far = _far_end(rng, corpus, is_agent=rng.random() < 0.5)
     if rng.random() < 0.2:  # a greeting, and no more
         far[int(rng.uniform(0.6, 3) * RATE_HZ) :] = 0
-    return [_call(rng, corpus, Playback(far), has_voice=True)]
+    call = _call(rng, corpus, Playback(far), has_voice=True)
+    return [_with_setting(rng, call, "unlikely", "likely")]
 
 
 def _idle_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
