@@ -23,6 +23,7 @@ def removal_of(result: CancelResult) -> str:
         reason = f"the near end is too seldom silent to measure the {what} alone"
         return f"All sound down by {result.reduction_db:.1f} dB ({reason})"
     return (
-        f"{what.capitalize()} down by {result.erle_db:.1f} dB in the {result.erle_share:.0%} of the recording"
-        f" where the near end is silent (all sound by {result.reduction_db:.1f} dB)"
+        f"{what.capitalize()} down by {result.erle_db:.1f} dB in the {result.erle_share:.0%}"
+        " of the recording where the near end is silent"
+        f" (all sound by {result.reduction_db:.1f} dB)"
     )
