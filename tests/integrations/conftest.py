@@ -30,9 +30,9 @@ def reference(monkeypatch):
     """A function that gives all the reference that has reached the canceller."""
     blocks, clean = [], Loop.clean
 
-    def recording(self, samples, tape, frames):
+    def recording(self, samples, tape, frames, spare):
         blocks.append(np.pad(tape[:frames], (0, max(frames - tape.size, 0))))
-        return clean(self, samples, tape, frames)
+        return clean(self, samples, tape, frames, spare)
 
     monkeypatch.setattr(Loop, "clean", recording)
     return lambda: np.concatenate(blocks)

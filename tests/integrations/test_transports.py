@@ -29,7 +29,7 @@ def test_with_loss_and_jitter_only_the_user_interrupts(transport, floor_db, tmp_
     def attach(transport):
         filters.append(cancel_echo(transport, dump=tmp_path, name="call"))
 
-    client, filters = Client(19, (75, 250), Network(5, 0.02), seed=1), []
+    client, filters = Client(19, (75, 250), Network(30, 0.02, 0.02), seed=1), []
     call, _, rate_hz = harness(transport)
     talk = converse(client, partial(call, client, attach), 3, rate_hz, 352, Voices.synthetic())
     scores = run_simulated(talk).scores()

@@ -199,6 +199,7 @@ class DuplexCanceller:
             self._playback_carry = (0, 0), b""
             if self._dump:
                 self._dump.note({"call": "interrupt"})
+            self._loop.counts["was_interrupted"] = True
             return self._timeline.interrupt() / self._rate_hz
 
     def capture(
@@ -319,8 +320,9 @@ class DuplexCanceller:
         timeline, loop, rate_hz = self._timeline, self._loop, self._rate_hz
         while frames:
             count = min(frames, rate_hz - self._now % rate_hz)
-            loop.clean(samples, timeline.peek(count), count)
-            timeline.advance(count)
+            if ahead := loop.clean(samples, timeline.peek(count), count, timeline.spare_frames):
+                count = int(loop.counts["fed"]) - self._now
+            timeline.advance(count, ahead)
             self._now += count
             if not self._now % rate_hz:
                 news += self._review.end_second(loop.counts, loop.canceller.stats)

@@ -16,6 +16,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 from numpy.typing import NDArray
 
 FORMAT, VERSION = "echo-ddsaf call", 1
@@ -32,6 +33,10 @@ _END_BYTES = 100  # kept free for the line that says why a dump stopped
 # The call's name and details, and each of its sounds' role, rate, channels and samples.
 _Sound = tuple[str, int, int, NDArray[Any]]
 _Event = tuple[dict[str, Any], tuple[_Sound, ...]]
+
+
+def _plain_number(setting: Any) -> Any:
+    return setting.item() if isinstance(setting, np.generic) else float(setting)
 
 
 def _write_at(file: BinaryIO, position: int, data: bytes) -> None:
@@ -176,7 +181,7 @@ class Dump:
             except FileExistsError:
                 continue
         self.folder = folder
-        header = json.dumps(self._header, default=lambda number: number.item())  # NumPy's
+        header = json.dumps(self._header, default=_plain_number)
         self._size_bytes += len(header) + _END_BYTES
         self._append([header])
 

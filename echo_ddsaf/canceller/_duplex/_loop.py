@@ -4,6 +4,7 @@ Lost audio goes through the canceller as zeros, so that the far end keeps its pl
 the output is left out again, and the caller gets exactly as many frames as it gave.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import Floats, Record, bind, kernel, record, restore, snapshot, zeros
 from echo_ddsaf.canceller import _fullband_loop, _subband_loop
+from echo_ddsaf.canceller._alignment import expect_jump, take_ahead
 from echo_ddsaf.canceller._canceller import EchoCanceller
 from echo_ddsaf.canceller._duplex._pcm import INT16_STEP, NO_FLOATS, NO_PCM, Pcm
 from echo_ddsaf.canceller._layout import MAX_SAMPLE
@@ -83,34 +85,57 @@ def _give(call: Call, pcm: Pcm, floats: Floats, done: int, count: int) -> None:
             floats[(done + n) * mics + mic] = rings.clean[(given + n) & mask, mic]
     state.fed, state.cleaned = fed + count, cleaned
     state.given += count if pcm.size + floats.size else 0
-    if call.stream.history.state.samples % layout.hop_samples == 0:
-        status, health = call.stream.alignment.status, call.stream.meter.health
-        has_echo = health.far_active and status.found and status.has_echo
-        state.played_frames += layout.hop_samples * health.far_active
-        state.echo_frames += layout.hop_samples * has_echo
-        state.double_talk_frames += layout.hop_samples * (health.far_active and health.near_active)
 
 
 @kernel
-def run_subband(call: Call, pcm: Pcm, floats: Floats, tape: Floats, frames: int) -> None:
-    """Clean `pcm` or `floats` in place. If both are empty, `frames` frames were lost."""
-    done, mics = 0, call.stream.engine.layout.mics
-    while done < frames:
+def _end_hop(call: Call, tape: Floats, done: int, spare: int) -> int:
+    """If a hop is complete, count it, and hand over any far end that the canceller wants early."""
+    stream, state, layout = call.stream, call.rings.state, call.stream.engine.layout
+    hop, status, health = layout.hop_samples, stream.alignment.status, stream.meter.health
+    if stream.history.state.samples % hop:
+        return 0
+    state.played_frames += hop * health.far_active
+    state.echo_frames += hop * (health.far_active and status.found and status.has_echo)
+    state.double_talk_frames += hop * (health.far_active and health.near_active)
+    state.jumps = status.jumps
+    if state.was_interrupted:
+        state.was_interrupted = False
+        expect_jump(stream.alignment)
+    end = done + status.wanted_ahead_samples
+    if not done < end <= spare:
+        return 0
+    take_ahead(
+        stream.alignment, stream.history, tape[done * layout.speakers : end * layout.speakers]
+    )
+    return int(end - done)
+
+
+@kernel
+def run_subband(call: Call, pcm: Pcm, floats: Floats, tape: Floats, frames: int, spare: int) -> int:
+    """As `Loop.clean`. One of `pcm` and `floats` is empty, or both."""
+    done, ahead, mics = 0, 0, call.stream.engine.layout.mics
+    while done < frames and not ahead:
         count = _take(call, pcm, floats, tape, done, frames)
         _subband_loop.run(call.stream, call.mic[: count * mics], call.far, call.clean)
         _give(call, pcm, floats, done, count)
         done += count
+        ahead = _end_hop(call, tape, done, spare)
+    return ahead
 
 
 @kernel
-def run_fullband(call: Call, pcm: Pcm, floats: Floats, tape: Floats, frames: int) -> None:
+def run_fullband(
+    call: Call, pcm: Pcm, floats: Floats, tape: Floats, frames: int, spare: int
+) -> int:
     """The same around the other loop."""
-    done, mics = 0, call.stream.engine.layout.mics
-    while done < frames:
+    done, ahead, mics = 0, 0, call.stream.engine.layout.mics
+    while done < frames and not ahead:
         count = _take(call, pcm, floats, tape, done, frames)
         _fullband_loop.run(call.stream, call.mic[: count * mics], call.far, call.clean)
         _give(call, pcm, floats, done, count)
         done += count
+        ahead = _end_hop(call, tape, done, spare)
+    return ahead
 
 
 class Loop:
@@ -135,6 +160,8 @@ class Loop:
                 played_frames=0,
                 echo_frames=0,
                 double_talk_frames=0,
+                jumps=0,
+                was_interrupted=False,
             ),
         )
         self.counts = self._rings.state
@@ -144,12 +171,15 @@ class Loop:
     def latency_frames(self) -> int:
         return self._rings.latency_frames + 1
 
-    def clean(self, samples: NDArray[Any], tape: Floats, frames: int) -> None:
-        """In place. No samples stand for lost frames."""
+    def clean(self, samples: NDArray[Any], tape: Floats, frames: int, spare: int) -> int:
+        """Clean `frames` frames in place. No samples stand for lost frames.
+
+        When the echo comes before its reference, the canceller may take more of the tape, up to
+        frame `spare`. The call then ends at once, and returns the number of extra frames.
+        """
         if samples.itemsize == 2:
-            self._run(samples, NO_FLOATS, tape, frames)
-        else:
-            self._run(NO_PCM, samples, tape, frames)
+            return self._run(samples, NO_FLOATS, tape, frames, spare)
+        return self._run(NO_PCM, samples, tape, frames, spare)
 
     def next_frame(self) -> Floats:
         return np.array(self._rings.clean[self.counts["given"] & self._rings.mask])
@@ -170,7 +200,7 @@ class Loop:
         blocks = (zeros(hop * count) for count in (self.mics, self.speakers, self.mics))
         run = run_subband if isinstance(stream, _subband_loop.SubbandStream) else run_fullband
         call = Call(stream, self._rings, *blocks)
-        self._run = bind(run, call, np.int16, np.float32, np.float32, int)
+        self._run: Callable[..., int] = bind(run, call, np.int16, np.float32, np.float32, int, int)
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.canceller, self._rings.lag_frames, self.mics, self.speakers

@@ -11,7 +11,6 @@ Summary = dict[str, Any]
 _SILENCE_S = 30  # an agent may wait for its user to speak first
 _LEARNING_S = 2.0  # of echo; otherwise every call's worst second would be its first
 _LEAST_ECHO_S = 0.3  # in a second that can be the worst
-_JUMP_MS = 2.0  # more than drift does in a second
 _REMEDIES = Remedies(
     no_playback="if the agent has spoken, send all of its audio through playback(),"
     " or through the transport or session that cancel_echo() was given",
@@ -29,8 +28,6 @@ class Review:
         )
         self._expects_echo = settings.get("echo") == "likely"  # a headset is no mistake
         self._echo_s = 0.0
-        self._delay_ms: float | None = None
-        self._jumps = 0
         self._worst: tuple[float, float] | None = None  # the echo removed, and when
         self.lost_frames = self.losses = 0
 
@@ -42,9 +39,7 @@ class Review:
         if self._echo_s >= _LEARNING_S and echo_s - self._echo_s >= _LEAST_ECHO_S:
             second = stats.erle_db, now_s - 1
             self._worst = min(self._worst or second, second)
-        if stats.delay_ms is not None and self._delay_ms is not None:
-            self._jumps += abs(stats.delay_ms - self._delay_ms) > _JUMP_MS
-        self._echo_s, self._delay_ms = echo_s, stats.delay_ms
+        self._echo_s = echo_s
         return self._advisor.review(now_s, played_s, played_s * self._expects_echo, stats)
 
     def summary(self, counts: Record, stats: Stats) -> Summary:
@@ -58,7 +53,7 @@ class Review:
             "echo_s": seconds(counts["echo_frames"]),
             "double_talk_s": seconds(counts["double_talk_frames"]),
             "delay_ms": None if stats.delay_ms is None else round(stats.delay_ms, 1),
-            "delay_jumps": self._jumps,
+            "delay_jumps": int(counts["jumps"]),
             "lost_s": seconds(self.lost_frames),
             "losses": self.losses,
             "worst_erle_db": None if worst_db is None else round(worst_db, 1),

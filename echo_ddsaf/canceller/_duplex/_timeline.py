@@ -15,6 +15,7 @@ from echo_ddsaf.canceller._layout import MAX_SAMPLE
 MAX_QUEUED_S = 600  # some 1,500 spoken words; 38 MB at 16 kHz
 # After a shorter gap a piece is probably the same reply, which the client plays without a break.
 _SAME_REPLY_S = 0.1
+_RESERVE_S = 0.04  # of the queue: two packets, for playback that comes as it is needed
 _CHUNK_FRAMES = 256  # converted at a time, so that they stay in the nearest cache
 _SHORTEST_TAPE_FRAMES = 2048  # paced playback then moves to a new tape every few packets
 
@@ -107,10 +108,18 @@ class Timeline:
         # Frames of the tape: the present, the end of the queue, and the end of what is not zero.
         self._now = self._end = self._written = 0
         self._run: _Run | None = None
+        self._reserve_frames = round(_RESERVE_S * rate_hz)
+        self._has_lent = False  # frames of this run were taken early
+        self._is_paced = False  # and the queue then ran empty in mid-reply, so it had none to spare
 
     @property
     def queued_frames(self) -> int:
         return max(self._end - self._now, 0)
+
+    @property
+    def spare_frames(self) -> int:
+        """How far the tape may be read early, without the queue running empty for it."""
+        return 0 if self._is_paced else self._end - self._now - self._reserve_frames
 
     def add(self, samples: NDArray[Any], rate_hz: int, channels: int) -> None:
         """Queue flat, interleaved, aligned int16 or float32."""
@@ -144,8 +153,11 @@ class Timeline:
             self._move_to_new_tape(0)  # frees a long reply
         return self._tape[self._now * self.speakers :]
 
-    def advance(self, frames: int) -> None:
-        self._now += frames
+    def advance(self, frames: int, ahead: int = 0) -> None:
+        """`ahead` more were taken early."""
+        self._now += frames + ahead
+        if ahead:
+            self._has_lent = True
 
     def _begin_run(self, rate_hz: int, channels: int) -> _Run:
         last, tick = self._run, 0
@@ -154,7 +166,8 @@ class Timeline:
         # A late piece keeps its fraction of a frame, so the echo moves by whole frames.
         is_soon = self._now - self._end < _SAME_REPLY_S * self._rate_hz
         if last and last.form == (rate_hz, channels) and is_soon:
-            tick = last.tick
+            tick, self._is_paced = last.tick, self._is_paced or self._has_lent
+        self._has_lent = False
         self.speakers = self.speakers or channels
         self._end = max(self._end, self._now)
         self._run = _Run(rate_hz, self._rate_hz, channels, tick)

@@ -92,7 +92,9 @@ def test_at_one_rate_it_is_the_plain_canceller_with_the_silences_filled_in():
     assert aec.interrupt() == 1.75
     clean.append(aec.capture(mic[25000:]))
     plain = EchoCanceller().process(mic=np.pad(mic, (31, 0)), far=np.pad(far, (31, 0)))
-    assert np.array_equal(np.concatenate(clean)[1:], plain[:-32])
+    difference = np.abs(np.concatenate(clean)[1:] - plain[:-32])
+    assert not difference[:25000].any()
+    assert 0 < difference.max() < 1e-3  # from the interruption on, it expects a jump
     assert aec.latency_samples == 320 + 32
 
 

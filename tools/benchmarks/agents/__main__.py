@@ -58,8 +58,8 @@ class _Aec3Loop(Loop):
     def latency_frames(self) -> int:
         return len(self._is_real)
 
-    def clean(self, samples: NDArray[Any], tape: Audio, frames: int) -> int:
-        mic, far = np.zeros((2, frames), np.float32)
+    def clean(self, samples: NDArray[Any], tape: Audio, frames: int, *_: int) -> int:
+        (mic, far), samples = np.zeros((2, frames), np.float32), samples[:frames]
         mic[: samples.size], far[: tape.size] = samples / INT16_SCALE, tape[:frames]
         self._mic, self._far = np.append(self._mic, mic), np.append(self._far, far)
         while len(self._far) >= self._block:
@@ -72,7 +72,7 @@ class _Aec3Loop(Loop):
         self._clean, self._is_real = self._clean[frames:], is_real[frames:]
         samples[:] = np.rint(INT16_SCALE * kept[: samples.size]).clip(-INT16_SCALE, INT16_SCALE - 1)
         self._kept = kept[samples.size :]
-        return frames
+        return 0
 
 
 def _run(transport: str, system: str, voices: Voices, arguments: argparse.Namespace) -> Call:

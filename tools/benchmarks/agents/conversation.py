@@ -118,5 +118,7 @@ async def converse(
         await asyncio.sleep(client.seconds - client.now_s)
     clean = from_bytes(agent.heard)[latency_samples:]
     mic, time_s = (each[: len(clean)] for each in agent.received(client))
+    if not len(time_s) or time_s[-1] < client.seconds - _TURN_S:
+        raise RuntimeError("the transport stopped before the end of the call")
     voice = soxr.resample(client.voice, RATE_HZ, rate_hz)[np.rint(time_s * rate_hz).astype(int)]
     return Call(rate_hz, time_s, mic, clean, voice, voices_s, client.stops_s)
