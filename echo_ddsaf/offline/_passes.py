@@ -37,8 +37,8 @@ def first_pass(pair: Pair, plan: Plan, timeline: Timeline, *, with_linear: bool)
     stretches = [each for each, at in zip(plan.stretches, starts, strict=True) if at < pair.frames]
     ends = [*starts[1 : len(stretches)], pair.frames]
     kinds = [plan.settings]
-    if with_linear and plan.settings.suppress is not False:
-        kinds.append(replace(plan.settings, suppress=False))
+    if with_linear:
+        kinds = [replace(plan.settings, suppress=suppress) for suppress in (True, False)]
     for stretch, end in zip(stretches, ends, strict=True):
         cancellers = [EchoCanceller(pair.rate, **asdict(settings)) for settings in kinds]
         inputs = tee(_blocks(pair, stretch, end, cancellers[0].latency_samples), len(kinds))

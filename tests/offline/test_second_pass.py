@@ -51,8 +51,8 @@ def applause(seconds):
 @pytest.mark.parametrize(
     ("wanted", "far", "least_db"),
     [
-        (instrument(SECONDS), music(SECONDS), 14),
-        (applause(SECONDS), far_speech(SECONDS), 14),
+        (instrument(SECONDS), music(SECONDS), 15),
+        (applause(SECONDS), far_speech(SECONDS), 18),
     ],
     ids=["instrument", "applause"],
 )

@@ -20,6 +20,8 @@ _LOUD_SHARE = 0.2  # of the active frames
 _CONTRAST = 6.0  # a softer cause is this far under the loud ones
 _CHANCE = 1.5  # the near end's quiet moments may differ by this factor between the two
 _POOLED_BANDS = 9
+_CORRELATION = (0.08, 0.2)  # of levels; an unrelated sound stays under the first
+_LEAST_FRAMES, _FLOOR_SHARE = 60, 1e-3
 _TONE_FRAMES = 8
 _TONE_SPREAD = 2.2  # steady noise stays under this many times its mean, over those frames
 _TONE_ROUNDS = 4
@@ -60,6 +62,18 @@ def leak_of(error: Block, cause: Block) -> Block:
     padded = np.pad(leak, _POOLED_BANDS // 2, "edge")
     around = np.lib.stride_tricks.sliding_window_view(padded, _POOLED_BANDS)
     return np.asarray(np.median(around, axis=1), np.float32)
+
+
+def following(error: Block, echo: Block) -> float:
+    """From 0 to 1: how surely these frames' error rises and falls with the echo in most bands."""
+    if len(error) < _LEAST_FRAMES:
+        return 1.0
+    loud = np.quantile(echo, 0.9, axis=0)
+    heard = loud >= np.minimum(np.quantile(error, 0.25, axis=0), loud.max())
+    levels = np.log(np.stack([error, echo + _FLOOR_SHARE * loud])[..., heard] + TINY)
+    one, other = levels - levels.mean(axis=1, keepdims=True)
+    scale = np.linalg.norm(one, axis=0) * np.linalg.norm(other, axis=0) + 1e-9
+    return float(np.interp(np.median(np.sum(one * other, axis=0) / scale), _CORRELATION, (0, 1)))
 
 
 def tone_of(error: Block) -> Block:

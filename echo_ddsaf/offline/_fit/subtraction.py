@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from echo_ddsaf.offline._fit.frames import TINY, blurred
 from echo_ddsaf.offline._fit.motion import moving_echo
 from echo_ddsaf.offline._fit.path import first_profile, fit_path, present, weights_for
-from echo_ddsaf.offline._fit.residue import in_bands, in_bins, leak_of, ringing, tone_of
+from echo_ddsaf.offline._fit.residue import following, in_bands, in_bins, leak_of, ringing, tone_of
 from echo_ddsaf.offline._spectra import Spectra, power_of
 from echo_ddsaf.offline._streams import Block
 
@@ -44,26 +45,37 @@ class Source(NamedTuple):
     max_gain: float  # in power
 
 
-def subtract(
-    heard: Spectra, sources: Sequence[Source], first: Spectra | None, taps: int, *, closely: bool
-) -> tuple[Spectra, Block]:
-    """The error, and the power by which the echo strayed from the still paths.
+class FirstPass(NamedTuple):
+    error: Spectra
+    voiceless: NDArray[np.bool_]  # the frames that its network would remove
 
-    `first` is the error of the first pass, if there was one. Unless `closely`, distortion and
-    motion are left to that.
-    """
+
+class Subtracted(NamedTuple):
+    error: Spectra
+    strayed: Block  # the power by which the echo differs from that of the still paths
+    trust: float  # from 0 to 1: what the first pass would remove behaves like echo
+
+
+def subtract(
+    heard: Spectra, sources: Sequence[Source], first: FirstPass | None, taps: int, *, closely: bool
+) -> Subtracted:
+    """Unless `closely`, distortion and motion are left to the first pass."""
     still, profiles = _still_error(heard, sources, taps, closely)
     causes = [ringing(in_bands(power_of(present(each.played)).sum(axis=0))) for each in sources]
+    trust = 1.0
+    if first is not None:
+        echo = ringing(blurred(in_bands(power_of(heard - still)), 1, 3))
+        trust = following(in_bands(power_of(still))[first.voiceless], echo[first.voiceless])
     leaks = [_leak(still, cause) for cause in causes]
     for k, source in enumerate(sources):
         if closely and source.distorted is not None and leaks[k] is not None:
             still = _without_distortion(still, source.played, source.distorted(), profiles[k])
             leaks[k] = _leak(still, causes[k])
-    error = still if first is None else _better_of(still, first)
+    error = still if first is None else _better_of(still, first.error, trust)
     for source, profile, leak in zip(sources, profiles, leaks, strict=True):
         if closely and leak is not None:
             error = _without_motion(heard, error, source.played, profile, leak)
-    return error, power_of(still - error)
+    return Subtracted(error, power_of(still - error), trust)
 
 
 def _still_error(
@@ -109,7 +121,7 @@ def _without_distortion(
     return error - fit_path(error, played, weights_for(error), profile).echo
 
 
-def _better_of(still: Spectra, first: Spectra) -> Spectra:
+def _better_of(still: Spectra, first: Spectra, trust: float) -> Spectra:
     """The mix of the two that leaves least, where the first pass clearly wins.
 
     A quick filter also cancels held notes of the near end, so it must win in most bands at once.
@@ -123,9 +135,11 @@ def _better_of(still: Spectra, first: Spectra) -> Spectra:
     played = counts >= _PLAYED_SHARE * counts.max()
     usual = np.quantile((by_band / (counts + 1))[played], _USUAL_QUANTILE)
     by_frame, counts = ndimage.uniform_filter1d([gains.sum(1), differs.sum(1)], _CHOICE_FRAMES)
-    nearby = ndimage.maximum_filter1d(by_frame / (counts + _LEAST_BANDS), _NEARBY_FRAMES)
+    by_frame /= counts + _LEAST_BANDS
+    by_frame -= (1 - trust) * max(np.quantile(by_frame, 1 - _USUAL_QUANTILE), 0)
+    nearby = ndimage.maximum_filter1d(by_frame, _NEARBY_FRAMES)
     belief = np.maximum(
-        np.interp(nearby, _CLEAR_GAIN, (0, 1)), np.interp(usual, _USUAL_GAIN, (0, 1))
+        np.interp(nearby, _CLEAR_GAIN, (0, 1)), np.interp(usual, _USUAL_GAIN, (0, trust))
     ).astype(np.float32)[:, None]
 
     weights = 1 / blurred(of_still + of_first, 1, 3)

@@ -15,6 +15,7 @@ from echo_ddsaf.offline._streams import Block
 # Over the least that is left, as `leak_of` gives it: about its mean, and the most it could be.
 _USUAL_MARGIN, _WIDE_MARGIN = 200.0, 2000.0
 _UNGUIDED_MARGIN = 40.0  # with no network to hold a voice up
+_UNTRUSTED_SHARE = 0.01  # a leak is mostly chance if the error does not follow the echo
 _UNSETTLED_RATIO = 2.0  # this many times what strayed from the still path may have been missed
 _ALONE_FRAMES = 25  # an echo's bursts are briefer than this, and laughter is not
 _EXPLAINED = (0.4, 0.65)  # the echo is alone as its share of the sound rises between these
@@ -31,12 +32,14 @@ def suppress(
     echo: Block,
     unsettled: Block,
     voice: Block | None,
+    trust: float,
     least_gain: float,
     noise: np.random.Generator | None,
 ) -> NDArray[np.bool_]:
     """Change `error` in place, and return the frames that hold a near end.
 
     `echo` and `unsettled` are powers in bands, and `voice` is the power that the network kept.
+    `trust`, from 0 to 1, says how far the rest behaves like echo.
     With no `noise` to draw from, the room's tone is not given back.
     """
     power, bins = power_of(error), error.shape[1]
@@ -49,6 +52,7 @@ def suppress(
         np.minimum(leak_of(bands, echo), 1 / _USUAL_MARGIN) * echo
         + leak_of(bands, loudness) * loudness
     )
+    left *= _UNTRUSTED_SHARE ** (1 - trust)
     missed = _UNSETTLED_RATIO * ringing(blurred(unsettled, 5, 5))
 
     sound = np.maximum(bands - tone, 0) + TINY

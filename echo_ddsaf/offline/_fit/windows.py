@@ -14,7 +14,7 @@ from echo_ddsaf.canceller import Stats
 from echo_ddsaf.offline._fit.frames import HOP_S, Frames
 from echo_ddsaf.offline._fit.path import AHEAD, PAST
 from echo_ddsaf.offline._fit.residue import in_bands
-from echo_ddsaf.offline._fit.subtraction import Source, subtract
+from echo_ddsaf.offline._fit.subtraction import FirstPass, Source, Subtracted, subtract
 from echo_ddsaf.offline._fit.suppression import suppress
 from echo_ddsaf.offline._fit.timing import REACH_S, Timing, find_timing
 from echo_ddsaf.offline._spectra import SEARCH_RATE_HZ, SEGMENT_S, Narrow, Spectra, Tape, power_of
@@ -23,6 +23,7 @@ from echo_ddsaf.offline._streams import BLOCK_S, Block, Progress, block_frames, 
 _WINDOW_S = 20  # a longer one fits better under an instrument, and the memory grows with it
 _OVERLAP_STEPS = 6  # one window fades into the next over the middle third of these
 _MAX_ROUGH_LAGS = 4
+_VOICE_SHARE = 0.35  # the network keeps more than this of a frame with a voice
 _TAIL_S = 0.34
 # Above this, sound is faint and dies away soon, so it gets a short path that stands still.
 _TREBLE_HZ, _TREBLE_TAPS = 8_000, 10
@@ -164,40 +165,43 @@ class _Window:
         mic = joined([step.mic for step in steps])
         if not sources:
             return mic, mic, np.zeros(frames.count(len(mic)), bool)
-        has_first = steps[0].linear is not None
-        first = frames.analyse(joined([step.linear for step in steps])) if has_first else None
-        error, unsettled = self._subtracted(frames.analyse(mic), sources, first, progress)
+        first = kept = None
+        if steps[0].linear is not None:
+            kept = power_of(frames.analyse(joined([step.clean for step in steps])))
+            error = frames.analyse(joined([step.linear for step in steps]))
+            first = FirstPass(error, kept.sum(axis=1) < _VOICE_SHARE * power_of(error).sum(axis=1))
+        error, unsettled, trust = self._subtracted(frames.analyse(mic), sources, first, progress)
         linear = frames.synthesise(error, len(mic))
         del error, first
         echo = in_bands(power_of(frames.analyse(mic - linear)))
-        kept = power_of(frames.analyse(joined([s.clean for s in steps]))) if has_first else None
         limit_db = 0 if settings.suppress is False else settings.max_reduction_db
         least_gain = 0 if limit_db is None else 10 ** (-limit_db / 20)
         noise = None if settings.denoise else self._noise
         error = frames.analyse(linear)
-        has_voice = suppress(error, echo, unsettled, kept, least_gain, noise)
+        has_voice = suppress(error, echo, unsettled, kept, trust, least_gain, noise)
         progress(1)
         return linear, linear if least_gain == 1 else frames.synthesise(error, len(mic)), has_voice
 
     def _subtracted(
-        self, heard: Spectra, sources: list[Source], first: Spectra | None, progress: Progress
-    ) -> tuple[Spectra, Block]:
-        """The error, in the place of `heard`, and the power in bands by which the echo strayed."""
+        self, heard: Spectra, sources: list[Source], first: FirstPass | None, progress: Progress
+    ) -> Subtracted:
+        """The error takes the place of `heard`, and what strayed is given in bands."""
         tail_ms = self._settings.tail_ms
         taps = AHEAD + 1 + round((_TAIL_S if tail_ms is None else tail_ms / 1000) / HOP_S)
         treble = self._frames.bin_of(_TREBLE_HZ)
-        strayed = np.empty(heard.shape, np.float32)
+        strayed, trusts = np.empty(heard.shape, np.float32), []
         for start in range(0, heard.shape[1], treble):
             part = slice(start, start + treble)
-            heard[:, part], strayed[:, part] = subtract(
+            heard[:, part], strayed[:, part], trust = subtract(
                 np.ascontiguousarray(heard[:, part]),
                 [source._replace(played=source.played[..., part]) for source in sources],
-                None if first is None else first[:, part],
+                first and first._replace(error=first.error[:, part]),
                 min(taps, _TREBLE_TAPS) if start else taps,
                 closely=not start,
             )
+            trusts.append(trust)
             progress(0.5 + 0.3 * min(part.stop / heard.shape[1], 1))
-        return heard, in_bands(strayed)
+        return Subtracted(heard, in_bands(strayed), trusts[0])
 
 
 def _rough_lags(lags_s: NDArray[np.float64]) -> list[float]:
