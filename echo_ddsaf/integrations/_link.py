@@ -22,7 +22,9 @@ _SLOW_LOAD_S = 5.0
 # otherwise when it has lagged by `_LAG_S` for as long.
 _GAP_S = 1.0
 _LAG_S = 0.1
-_ARRIVALS_S = 2.0  # long enough to hold a packet that the network did not delay
+# Long enough to hold a packet that the network did not delay. Audio that is lost with no stamp
+# looks late for as long, which puts a reply's reference behind its echo.
+_ARRIVALS_S = 0.5
 # Stamps show what is lost, so a lag is then nearly always a delay. aiortc holds its packets for
 # 0.3 s after each loss, and such waits can follow each other for seconds.
 _STAMPED_PATIENCE_S = 5.0

@@ -98,6 +98,18 @@ def test_a_reply_that_begins_while_the_microphone_is_late_does_not_run_dry(refer
     assert np.array_equal(reference()[round(0.27 * RATE) + LAG :][:RATE] * 32768, RAMP[:RATE])
 
 
+def test_audio_that_was_lost_a_while_ago_does_not_delay_a_reply(reference):
+    async def main():
+        await capture(link := Link({}), 0.2)
+        await asyncio.sleep(0.06)
+        await capture(link, 0.6)
+        link.playback(RAMP.tobytes(), RATE, 1)
+        await capture(link, 0.2)
+
+    run_simulated(main())
+    assert position_s(reference) == pytest.approx(0.2, abs=0.001)
+
+
 def test_a_pause_holds_the_playback_back(reference):
     async def main():
         link = Link({})

@@ -23,7 +23,7 @@ from tools.benchmarks.agents.transports import harness
 
 
 @pytest.mark.parametrize(
-    ("transport", "floor_db"), [("protobuf", 30), ("twilio", 30), ("webrtc", 30)]
+    ("transport", "floor_db"), [("protobuf", 51), ("twilio", 48), ("webrtc", 43)]
 )
 def test_with_loss_and_jitter_only_the_user_interrupts(transport, floor_db, tmp_path, caplog):
     def attach(transport):
