@@ -106,7 +106,7 @@ def _headline(result: CancelResult, denoised: bool) -> str:
         return f"{finding}\n{removal_of(result)}" if denoised else f"{finding}, so nothing changed"
     headline = removal_of(result)
     if result.offset_ms:
-        headline += f", far end moved by {result.offset_ms / 1000:+g} s"
+        headline += f"\nThe far end was moved by {result.offset_ms / 1000:+g} s"
     return headline
 
 
