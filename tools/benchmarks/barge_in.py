@@ -3,7 +3,7 @@
 The echo is real: the far-end recordings. Each talker of DATA/speech/eval, whom no network has
 heard, is added to one of them from its midpoint. openai/whisper-base transcribes greedily, so a
 run repeats exactly. The talkers come with no text, so the reference is model-labelled: it is the
-same recogniser's transcript of the voice with no echo.
+same recogniser's transcript of the voice with no echo. A talker on whom that fails is left out.
 
   word errors       edits over the reference's words, on the voice's span and half a second before
   words from echo   words transcribed from the whole recordings with no voice added
@@ -26,6 +26,8 @@ from tools.benchmarks.systems import SYSTEMS
 
 MODEL = "openai/whisper-base"
 VOICE_LEVELS_DB = (0, -10)  # over the echo
+# With fewer, the recogniser stopped early, and the talker's other words would count as errors.
+MIN_REFERENCE_WORDS = 5
 MARGIN_FRAMES = RATE_HZ // 2
 # Faster than anyone speaks. It stops the recogniser when it repeats itself.
 MAX_TOKENS_PER_S = 6
@@ -78,6 +80,8 @@ def _measure(arguments: argparse.Namespace) -> object:
     references = [
         recogniser.hear(np.pad(add_voice(*pair).voice, (MARGIN_FRAMES, 0))) for pair in pairs
     ]
+    usable = [i for i, words in enumerate(references) if len(words) >= MIN_REFERENCE_WORDS]
+    pairs, references = [pairs[i] for i in usable], [references[i] for i in usable]
     known = sum(map(len, references))
     far_words = [Counter(recogniser.hear(clip.far)) for clip in clips]
     result: dict[str, object] = {"references": [" ".join(words) for words in references]}
