@@ -56,7 +56,10 @@ def cleaned_steps(
         )
         # The limit and the denoiser come after the second pass.
         plain = replace(plan.settings, denoise=False, max_reduction_db=None, high_pass=False)
-        steps = first_pass(filtered, replace(plan, settings=plain), timeline, with_linear=True)
+        # The fit covers the opening, and a canceller that starts afresh harms a voice less.
+        fresh = [replace(stretch, learn_s=0) for stretch in plan.stretches]
+        plan = replace(plan, settings=plain, stretches=fresh)
+        steps = first_pass(filtered, plan, timeline, with_linear=True)
     else:
         steps = as_steps(mic, settings)
     steps = _second_pass(steps, mic, echoes, settings, progress)

@@ -30,7 +30,7 @@ def test_a_far_end_that_starts_late(late_s):
     assert removed_db(mic, late) == pytest.approx(removed_db(mic, clean(mic, far)), abs=1)
 
 
-@pytest.mark.parametrize(("drift_ppm", "least_db"), [(0, 30), (-190, 20)])
+@pytest.mark.parametrize(("drift_ppm", "least_db"), [(0, 27), (-190, 20)])
 def test_a_microphone_that_starts_in_the_middle_of_a_word(drift_ppm, least_db):
     scene = make_scene(far_speech(16), room(), RATE, drift_ppm=drift_ppm)
     start = span(2).start + int(np.abs(scene.mic[span(2, 3)]).argmax())
