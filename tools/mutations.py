@@ -94,6 +94,30 @@ MUTATIONS = {
         "alignment/test_replies.py",
         "test_each_delay_is_found_within_a_tenth_of_a_second_of_its_echo",
     ),
+    "cover": Mutation(
+        "_alignment/_tracker.py",
+        {"if elsewhere > 1 - SURE:": "if elsewhere > 1 - SURE and a.IS_ON:"},
+        "alignment/test_replies.py",
+        "test_with_the_suppressor_no_reply_leaks_or_passes_for_a_voice",
+    ),
+    "slip": Mutation(
+        "_alignment/_placement.py",
+        {"    if is_slipping:": "    if is_slipping and p.IS_ON:"},
+        "alignment/test_network.py",
+        "test_a_client_that_plays_at_a_wrong_rate_is_followed",
+    ),
+    "second-path": Mutation(
+        "_alignment/_placement.py",
+        {"bool(max(hops,": "bool(p.IS_ON and max(hops,"},
+        "alignment/test_network.py",
+        "test_the_filter_covers_a_second_loudspeaker",
+    ),
+    "starting-again": Mutation(
+        "_alignment/_tracker.py",
+        {"if history.state.has_recovered:": "if history.state.has_recovered and a.IS_ON:"},
+        "test_wild_input.py",
+        "test_two_seconds_after_a_burst_all_is_as_it_was",
+    ),
     "replay": Mutation(
         "_alignment/_replay.py",
         {"if p.changes.replay_hops:": "if p.changes.replay_hops > 0 and p.IS_ON:"},

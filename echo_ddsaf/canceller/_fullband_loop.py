@@ -76,7 +76,10 @@ def _end_hop(stream: FullbandStream) -> None:
     a, f = stream.alignment, stream.engine
     alignment.follow_levels(stream.history, a.placement.state.position, f.layout.tail_hops)
     fullband.fit_predictor(f, stream.history.state.has_recovered)
-    measure(stream.meter, stream.history, alignment.hop_power(stream.live), a.status)
+    can_learn = not alignment.is_muted(
+        stream.history, a.status.lead_mic, stream.history.state.samples
+    )
+    measure(stream.meter, stream.history, alignment.hop_power(stream.live), can_learn, a.status)
     # Like the subband engine's score: 1 for a right estimate, under 0 for a wrong one.
     hop = stream.meter.energies[a.status.lead_mic]
     fit = (hop.mic - hop.foreground_error) / (hop.mic + hop.foreground_error + TINY)

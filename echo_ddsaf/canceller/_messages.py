@@ -34,6 +34,7 @@ def make_health(tail_hops: int) -> Record:
     return record(
         far_active=False,
         near_active=False,
+        muted=False,
         converged=False,  # as in `Stats`
         is_at_best=False,  # in this hop, the weights are worth saving
         mic_energy=0.0,  # these three are smoothed while the far end plays
@@ -51,6 +52,7 @@ def make_status(echo_probability: float) -> Record:
         confidence=0.0,  # the probability that the learned room is at the filter's delay
         has_echo=echo_probability > 0.5,
         knows_room=False,
+        rests=False,  # there has never been an echo, and surely is none: the filter need not run
         learning=1.0,  # scales the filter's step
         found=False,  # the filter has been placed at an echo
         jumps=0,  # of the delay, so far

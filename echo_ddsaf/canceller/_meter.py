@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from echo_ddsaf._kernels import Record, kernel, record, records
-from echo_ddsaf.canceller._alignment import Alignment, History, is_muted
+from echo_ddsaf.canceller._alignment import Alignment, History
 from echo_ddsaf.canceller._layout import Layout
 from echo_ddsaf.canceller._messages import WORKING_RATIO, make_energies, make_health
 from echo_ddsaf.canceller._stats import Stats
 
+# Echo removed is measured over the last one to two blocks of echo, so a leak is forgotten whole.
+_BLOCK_HOPS = 160
 # All decays are per hop of 4 ms.
-_ERLE_DECAY = 0.996  # one second of far-end activity
 _SMOOTHING = 0.85  # 25 ms
 _TAIL_DECAY = 0.93  # 80 dB a second, like a lively room
 _ENERGY_DECAY = 0.98  # 0.2 s
@@ -73,6 +74,10 @@ def make_meter(layout: Layout, has_network: bool = False) -> Meter:
             mic_sum=0.0,
             error_sum=0.0,
             clean_sum=0.0,
+            counted_hops=0,
+            older_mic=0.0,  # these three are the sums' parts from the block before this one
+            older_error=0.0,
+            older_clean=0.0,
             is_talked_over=False,
             loud_mic=0.0,  # these three wait until a loud sound has proved to be no voice
             loud_error=0.0,
@@ -117,7 +122,7 @@ def _follow_microphone(meter: Meter, mic: int, far_peak: float, status: Record) 
 @kernel
 def _count_echo(state: Record, hop: Record, status: Record) -> None:
     """Add a hop of playback to the sums, unless it holds a voice and the delay is not in doubt."""
-    is_believed = state.is_talked_over or status.confidence > _LEAST_CONFIDENCE
+    is_believed = state.is_talked_over or status.confidence > 1 - _LEAST_CONFIDENCE
     state.is_talked_over = state.voice_hops > 0 and is_believed and status.knows_room
     state.loud_mic += hop.mic
     state.loud_error += hop.error
@@ -125,9 +130,14 @@ def _count_echo(state: Record, hop: Record, status: Record) -> None:
     if not state.is_talked_over:
         if 0 < state.loud_hops < _VOICE_HOLD_HOPS:
             return
-        state.mic_sum = _ERLE_DECAY * state.mic_sum + state.loud_mic
-        state.error_sum = _ERLE_DECAY * state.error_sum + state.loud_error
-        state.clean_sum = _ERLE_DECAY * state.clean_sum + state.loud_clean
+        state.mic_sum += state.loud_mic
+        state.error_sum += state.loud_error
+        state.clean_sum += state.loud_clean
+        state.counted_hops += 1
+        if state.counted_hops % _BLOCK_HOPS == 0:
+            state.older_mic = state.mic_sum = max(state.mic_sum - state.older_mic, 0.0)
+            state.older_error = state.error_sum = max(state.error_sum - state.older_error, 0.0)
+            state.older_clean = state.clean_sum = max(state.clean_sum - state.older_clean, 0.0)
     state.loud_mic = state.loud_error = state.loud_clean = 0.0
 
 
@@ -143,7 +153,9 @@ def _follow_filter(health: Record, hop: Record, hop_count: int) -> None:
 
 
 @kernel
-def measure(meter: Meter, history: History, far_power: float, status: Record) -> None:
+def measure(
+    meter: Meter, history: History, far_power: float, can_learn: bool, status: Record
+) -> None:
     """Take in one hop, once the engine has filled in its energies."""
     far, health, now, peak = meter.far, meter.health, history.state.samples, history.state.far_peak
     if history.state.has_recovered:
@@ -152,11 +164,12 @@ def measure(meter: Meter, history: History, far_power: float, status: Record) ->
         ) = 0.0
         for state in meter.mics:
             state.mic_sum = state.error_sum = state.clean_sum = state.echo_envelope = 0.0
+            state.older_mic = state.older_error = state.older_clean = 0.0
             state.loud_mic = state.loud_error = state.loud_clean = 0.0
     far.envelope = max(far_power, _TAIL_DECAY * far.envelope)
     health.far_active = far.envelope > max(_SILENT_FAR_POWER, _ACTIVE_SHARE * peak)
     health.is_at_best = False
-    is_heard = health.far_active and not is_muted(history, status.lead_mic, now)
+    is_heard, health.muted = health.far_active and can_learn, not can_learn
     for mic in range(len(meter.mics)):
         _follow_microphone(meter, mic, peak, status)
         if is_heard:

@@ -91,7 +91,7 @@ def _replay(stream: SubbandStream, end: int) -> None:
         if cursor.end >= cursor.learn_from:
             _hear_mic(stream, s.past, cursor.end)
         if cursor.end > cursor.learn_from:
-            subband.adapt(s, s.past)
+            subband.adapt(s, s.past, a.status.rests)
 
 
 @kernel
@@ -107,7 +107,7 @@ def _match(stream: SubbandStream, end: int) -> float:
         if hops_ago < predictions:
             subband.predict(s, s.past, a.status.lead_mic, alignment.GROUPS, a.matcher.spectrum)
             alignment.remember(a.matcher, end // hop - hops_ago)
-    return alignment.match(a, stream.history, s.signals)
+    return alignment.match(a, stream.history, s.signals, not s.live.can_learn[a.status.lead_mic])
 
 
 @kernel
@@ -154,7 +154,7 @@ def _process_hop(stream: SubbandStream, end: int) -> None:
         _hear_far(stream, stream.live, s.live, end - hops_ago * hop, delay)
     _hear_mic(stream, s.live, end)
     s.live.state.learning = status.learning
-    subband.adapt(s, s.live)
+    subband.adapt(s, s.live, status.rests)
     fit = _match(stream, end)
     subtract(stream.subtraction, s, status.has_echo, energies)
     clean = error
@@ -172,7 +172,13 @@ def _process_hop(stream: SubbandStream, end: int) -> None:
         )
     for mic in range(s.layout.mics):
         synthesise(s.bank, mic, clean[mic], hop)
-    measure(stream.meter, stream.history, alignment.hop_power(stream.live), status)
+    measure(
+        stream.meter,
+        stream.history,
+        alignment.hop_power(stream.live),
+        s.live.can_learn[status.lead_mic],
+        status,
+    )
     alignment.update(a, stream.history, health, fit)
 
 

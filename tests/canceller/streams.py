@@ -3,18 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pytest
 from scipy import signal
 
 from echo_ddsaf import EchoCanceller
 from tests.support import RATE, removed_db, span
 
 STATS_PER_S = 20
-
-
-def known_fault(reason):
-    """Marks a test that holds the right value. It fails the run once the fault is fixed."""
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
 
 
 def dense_room(delay_ms, *, decay_s=0.15, reverberation_db=-6, rate=RATE, seed=0):

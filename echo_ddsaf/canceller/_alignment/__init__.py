@@ -10,6 +10,7 @@ from echo_ddsaf.canceller._alignment._history import (
 )
 from echo_ddsaf.canceller._alignment._holes import missing_power, note_holes
 from echo_ddsaf.canceller._alignment._matcher import GROUPS, remember
+from echo_ddsaf.canceller._alignment._parts import Alignment, inherit, make_alignment
 from echo_ddsaf.canceller._alignment._reference import (
     Reference,
     advance,
@@ -20,10 +21,7 @@ from echo_ddsaf.canceller._alignment._reference import (
 )
 from echo_ddsaf.canceller._alignment._replay import delay_at, make_cursor, plan_replay, refill_hops
 from echo_ddsaf.canceller._alignment._tracker import (
-    Alignment,
     expect_jump,
-    inherit,
-    make_alignment,
     match,
     plan_match,
     take_ahead,

@@ -8,17 +8,17 @@ import math
 
 from echo_ddsaf._kernels import Record, kernel, record
 
+SURE = 0.99
 # Per hop of playback. With the sensors' weights, a room that stops fitting is given up in 0.3 s.
-_ROOM_CHANGES = 1e-4
+ROOM_CHANGES = 1e-4
 _ECHO_COMES_OR_GOES = 1e-5
 # The chance of a stall, a splice or a lost packet within the matcher's memory, on a steady call.
 _STEADY_JUMP_RATE = 1e-6
 # A call that has had one will have more. Each adds this much, which fades in 10 s of playback.
 _RATE_PER_JUMP = 0.002
 _RATE_DECAY = 0.9996
-# A client's buffer empties in a silence. Per hop: after 0.2 s the delay has probably changed.
-_JUMP_IN_SILENCE = 0.02
-# That has this chance, which falls with every silence that the delay outlasts.
+# A client's buffer empties in about 0.2 s of silence. The delay then changes with this chance.
+_EMPTYING_PER_HOP = 0.02
 _MAX_DOUBT = 0.5
 # Doubt ends within about four hops of clean echo at the filter's delay.
 _DOUBT_PER_FIT = 0.5
@@ -30,7 +30,6 @@ def make_belief(echo_prior: float) -> Record:
         unknown=echo_prior,
         known=0.0,
         doubt=0.0,  # that the delay has outlasted the last silence
-        most_doubt=_MAX_DOUBT,
         jump_rate=_STEADY_JUMP_RATE,
     )
 
@@ -52,28 +51,25 @@ def weigh(b: Record, no_echo: float, known: float) -> None:
 @kernel
 def play(b: Record, has_room: bool, fit: float) -> None:
     """The transitions in one hop of playback. A room can be known once the filter is placed."""
-    changed = _ROOM_CHANGES * (b.known - has_room * (b.unknown + b.no_echo))
+    changed = ROOM_CHANGES * (b.known - has_room * (b.unknown + b.no_echo))
     gone = _ECHO_COMES_OR_GOES * (b.unknown - b.no_echo)
     b.known -= changed
     b.no_echo += gone
     b.unknown = max(1 - b.known - b.no_echo, _ECHO_COMES_OR_GOES)
-    settled = b.doubt * _DOUBT_PER_FIT * max(fit, 0.0)
-    b.doubt = (1 - _JUMP_IN_SILENCE) * b.doubt - settled
-    b.most_doubt = max(b.most_doubt - settled / 2, _JUMP_IN_SILENCE)
+    b.doubt *= 1 - _EMPTYING_PER_HOP - _DOUBT_PER_FIT * max(fit, 0.0)
     b.jump_rate = max(_RATE_DECAY * b.jump_rate, _STEADY_JUMP_RATE)
 
 
 @kernel
 def pause(b: Record) -> None:
     """The transitions in one hop of silence."""
-    b.doubt += _JUMP_IN_SILENCE * (min(b.most_doubt, _MAX_DOUBT) - b.doubt)
+    b.doubt += _EMPTYING_PER_HOP * (_MAX_DOUBT - b.doubt)
 
 
 @kernel
 def note_jump(b: Record) -> None:
     """Count a jump, in so far as no silence explains it."""
     b.jump_rate += _RATE_PER_JUMP * _RATE_PER_JUMP / (_RATE_PER_JUMP + b.doubt)
-    b.most_doubt = 2 * _MAX_DOUBT
 
 
 @kernel

@@ -82,6 +82,8 @@ def make_history(layout: Layout) -> History:
             ahead_samples=0,  # of the far end, taken in beyond the microphone's count
             tame_hops=-1,  # since the inputs were last beyond full scale, if ever
             has_recovered=False,  # in this hop, they have been back for long enough to go on
+            far_power=0.0,  # of the last hop
+            aligned_power=0.0,  # the same at the filter's delay
             far_peak=0.0,  # the far end's level: the fading peak of a hop's power
             has_far_sound=False,  # in this hop; the rest follow a run of hops without any
             blank_hops=0,
@@ -133,13 +135,14 @@ def follow_levels(h: History, delay: float, tail_hops: int) -> None:
     state, now, mic = h.state, h.state.samples, 0.0
     for channel in range(len(h.mic)):
         mic = max(mic, _hop_power(h, h.mic, h.mic_size, channel, now))
-    level = far_power(h, now)
+    level = state.far_power = far_power(h, now)
+    state.aligned_power = far_power(h, now - int(max(delay, 0.0)))
     state.far_peak = max(level, _PEAK_DECAY * state.far_peak)
-    if max(mic, level, far_power(h, now - int(max(delay, 0.0)))) > _WILD_POWER:
+    if max(mic, level, state.aligned_power) > _WILD_POWER:
         state.tame_hops = 0
     elif state.tame_hops >= 0 and _MUTED_POWER < mic < 1 / _WILD_POWER:
         state.tame_hops += 1
-    state.has_recovered = state.tame_hops > tail_hops + 2 * _READ_HOPS
+    state.has_recovered = state.tame_hops > tail_hops + 4 * _READ_HOPS  # beyond any replay
     if state.has_recovered:
         state.tame_hops, state.far_peak = -1, level
 

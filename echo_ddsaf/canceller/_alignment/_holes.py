@@ -32,7 +32,7 @@ def note_holes(h: History) -> None:
     is_blank, state.has_far_sound = not state.has_far_sound, False
     state.wary_hops = max(state.wary_hops - 1, 0)
     h.missing_power[hop % len(h.missing_power)] = 0
-    level = far_power(h, end)
+    level = state.far_power
     if is_blank:
         if state.blank_hops == 0:
             before = far_power(h, end - h.hop_samples), far_power(h, end - 2 * h.hop_samples)

@@ -38,7 +38,7 @@ from echo_ddsaf._kernels import (
     total,
     unpack,
 )
-from echo_ddsaf.canceller._alignment._belief import expects_jump, jump_prior
+from echo_ddsaf.canceller._alignment._belief import ROOM_CHANGES, SURE, expects_jump, jump_prior
 from echo_ddsaf.canceller._alignment._peaks import CANDIDATES, summit
 from echo_ddsaf.canceller._alignment._placement import LEAD_HOPS
 from echo_ddsaf.canceller._layout import HOP_MS, HOPS_PER_FRAME, TINY, Layout
@@ -55,6 +55,7 @@ _NATS_PER_SCORE = 0.35
 # The sums forget by evidence, sum(|Y|^2 / (|D|^2 + |Y|^2)): in four clean hops, or 0.2 s at most.
 _MEMORY_WEIGHT = 160.0
 _SLOWEST_DECAY = 0.98
+_PAUSE_DECAY = 0.9  # what was heard before a silence says little after it
 # A right prediction scores the same for its evidence with or without a voice. Under this share of
 # what it has scored in the last 2 s, the room does not fit.
 _LEAST_SHARE = 0.25
@@ -67,6 +68,11 @@ _LEAST_LIKELIHOOD = 0.01
 _LEAST_LEAK = 0.01
 # A bin this far under its frame holds only the window's leakage. So a tone says little.
 _LEAKAGE = 1e-4
+# The filter's own delay also scores this for each halving of the whole error. No lag that matches
+# the leakage of a beep then beats a filter that removes the beep.
+_SCORE_PER_HALVING = 4.0
+# Of the cover, since the suppressor adds a margin that is meant for the rougher estimate of a hole.
+_COVER_SHARE = 0.25
 
 
 class Matcher(NamedTuple):
@@ -95,8 +101,10 @@ def make_matcher(layout: Layout) -> Matcher:
         state=record(
             lags=0,  # that are searched
             earliest=0,  # the prediction's delay, in samples: that of lag LEAD_HOPS
-            floor=0.0,  # this hop's leakage
-            decay=0.0,
+            heard=0.0,  # this hop's energy
+            is_paused=False,  # the far end or the microphone is silent; set by the caller
+            floor=0.0,  # under which a bin says little
+            decay=0.0,  # of all sums in this hop
             usual_score=0.0,  # these two are of the last seconds in which the room was known
             usual_weight=TINY,
             fit=0.0,  # this hop's score for each bin, at the filter's delay
@@ -111,6 +119,11 @@ def make_matcher(layout: Layout) -> Matcher:
 
 
 @kernel
+def _likelihood(score: float) -> float:
+    return math.exp(min(_NATS_PER_SCORE * score, 600.0))  # within a float's range
+
+
+@kernel
 def _least_score(state: Record) -> float:
     return _LEAST_SHARE * max(float(state.usual_score / state.usual_weight), 0.0)
 
@@ -119,10 +132,9 @@ def _least_score(state: Record) -> float:
 def plan(m: Matcher, belief: Record, position: float, can_search: bool) -> int:
     """How many of the latest hops' predictions the search needs: none, one, or all."""
     state, hop = m.state, m.layout.hop_samples
-    is_suspect = (
-        state.score
-        < _least_score(state) * state.weight * (1 + (state.lags > 0)) - 1 / _NATS_PER_SCORE
-    )
+    # A search that has begun goes on until the fit is twice as good as the least.
+    least = _least_score(state) * state.weight * (2 if state.lags else 1)
+    is_suspect = _NATS_PER_SCORE * (least - state.score) > 1
     earliest = max(int(position) - (_REACH_HOPS - LEAD_HOPS) * hop, 0)
     if not (can_search and (is_suspect or expects_jump(belief))):
         state.lags = 0
@@ -152,7 +164,7 @@ def _score_in_place(m: Matcher, signals: Table, knows_room: bool) -> None:
         score += 2 * real_product(d, y) * scale
         weight += power(y) * scale
         error += power(d - y)
-        y = y if knows_room else signals[group].echo
+        y = y if knows_room else signals[group].echo  # only the background filter keeps up then
         scale = k / (power(d - y) + _LEAST_LEAK * power(y) + state.floor)
         slope += (y * conj(d)).imag * scale
         curvature += power(y) * k * scale
@@ -161,10 +173,10 @@ def _score_in_place(m: Matcher, signals: Table, knows_room: bool) -> None:
     if knows_room:
         state.usual_score = _USUAL_DECAY * state.usual_score + now
         state.usual_weight = _USUAL_DECAY * state.usual_weight + total(weight) + TINY
-    now += 4 * math.log2(
-        max(state.floor / _LEAKAGE / (total(error) + state.floor / _LEAKAGE * _LEAST_LEAK), 1.0)
-    )
-    state.decay = min(1 - total(weight) / _MEMORY_WEIGHT, _SLOWEST_DECAY)
+    heard = state.heard + TINY
+    now += _SCORE_PER_HALVING * math.log2(max(heard / (total(error) + _LEAST_LEAK * heard), 1.0))
+    slowest = _PAUSE_DECAY if state.is_paused else _SLOWEST_DECAY
+    state.decay = min(1 - total(weight) / _MEMORY_WEIGHT, slowest)
     decay = 0.0 if state.score < 0 < now else state.decay
     state.score, state.weight = decay * state.score + now, decay * state.weight + total(weight)
     state.precision = total(curvature) + TINY
@@ -216,12 +228,14 @@ def _peak(m: Matcher, lag: int) -> tuple[float, float]:
 
 @kernel
 def _compare(m: Matcher, belief: Record, position: float) -> None:
-    """Weigh staying against the best jump, and against one whose echo has not shown yet."""
+    """Weigh staying against the best jump, one whose echo has not shown yet, and another room."""
     state, below = m.state, math.inf
-    stay = math.exp(_NATS_PER_SCORE * state.score)
-    unseen = belief.unknown / (belief.known + TINY) + 1e-4
+    stay = _likelihood(state.score)
+    other_room = belief.unknown / (belief.known + TINY) + ROOM_CHANGES
     best = jump = best_score = 0.0
-    least_score = 2 * _least_score(state) * unseen / (unseen + belief.doubt + belief.jump_rate)
+    jumping = belief.doubt + belief.jump_rate
+    # Another room can share a reflection with this one, and then fits only in part.
+    least_score = 2 * _least_score(state) * other_room / (other_room + jumping)
     for _ in range(CANDIDATES + 1):
         lag, bound = -1, max(state.score, 0.0)
         for other in range(state.lags):
@@ -231,17 +245,13 @@ def _compare(m: Matcher, belief: Record, position: float) -> None:
             break
         (delay, score), below = _peak(m, lag), bound
         prior = jump_prior(belief, (delay - position) / m.layout.hop_samples, len(m.sums))
-        odds = prior / (_HOP_POINTS / 2) * math.exp(_NATS_PER_SCORE * score)
-        # Another room can share a reflection with this one, and then fits only in part.
-        is_second_path = (
-            state.score > 0
-            and unseen > belief.doubt + belief.jump_rate
-            and abs(delay - position) > m.layout.frame_samples
-        )
+        odds = prior / (_HOP_POINTS / 2) * _likelihood(score)
+        is_far = abs(delay - position) > m.layout.frame_samples
+        is_second_path = is_far and state.score > 0 and belief.doubt < 1 - SURE
         if odds > best and not is_second_path and score > least_score * m.sums[lag].weight:
             best, jump, best_score = odds, delay - position, score
-    state.staying = (stay + unseen) / (stay + unseen + belief.doubt + belief.jump_rate + best)
-    if best > max(stay, 1.0) + unseen:
+    state.staying = (stay + other_room) / (stay + other_room + jumping + best)
+    if best > max(stay, 1.0) + other_room:
         state.jump, state.score = jump, best_score
 
 
@@ -251,16 +261,22 @@ def listen(
 ) -> None:
     """Take in one hop of a microphone's signals, unless they cannot tell delays apart."""
     m.state.fit = m.state.precision = m.state.offset = m.state.jump = 0.0
-    m.state.staying, energy = 1.0, splat(0)
+    m.state.staying = 1 - belief.doubt * (m.state.lags > 0)
+    energy = splat(0)
     for group in range(GROUPS):
         m.heard[hop_count % len(m.heard), group] = pack(signals[group].mic)
         energy += power(signals[group].mic)
-    m.state.floor = _LEAKAGE * total(energy) + TINY
+    m.state.heard = total(energy)
+    m.state.floor = _LEAKAGE * m.state.heard + TINY
     if not is_flat:
         _score_in_place(m, signals, belief.known > 0.5)
         if m.state.lags:
             _accumulate(m, hop_count)
             _compare(m, belief, position)
+    else:
+        m.state.score, m.state.weight = _PAUSE_DECAY * m.state.score, _PAUSE_DECAY * m.state.weight
+        for lag in range(m.state.lags):
+            m.sums[lag].bound = m.sums[lag].weight = 0.0
 
 
 @kernel
@@ -270,7 +286,7 @@ def cover(m: Matcher, share: float, signals: Table, hop_count: int) -> None:
         m.spectrum[group] = 0
     for lag in range(m.state.lags):
         score = _CHANCE_SHARE * m.sums[lag].bound - (1 - _CHANCE_SHARE) * m.sums[lag].weight / 2
-        likelihood = share / 4 * max(math.exp(_NATS_PER_SCORE * min(score, 0.0)), _LEAST_LIKELIHOOD)
+        likelihood = _COVER_SHARE * share * max(_likelihood(min(score, 0.0)), _LEAST_LIKELIHOOD)
         for group in range(GROUPS):
             echo = likelihood * power(unpack(_prediction(m, lag, hop_count)[group]))
             m.spectrum[group] = complex_lanes(larger(m.spectrum[group].real, echo), 0)

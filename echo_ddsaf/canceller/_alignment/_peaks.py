@@ -25,6 +25,8 @@ _ONSET_SIGNIFICANCE = 6.5
 _ONSET_PARTITIONS = 6
 # A chord repeats as a train of peaks, so an onset must also be all but alone in its partition.
 _OWN_ENERGY_SHARE = 0.8
+# A sound that repeats has equal peaks, so a short delay is preferred: by 10% over 0.5 s.
+_PRIOR_PARTITIONS = 300
 # The echo's power over the far end's is believed from -60 to +45 dB.
 _MIN_GAIN = 1e-6
 _MAX_GAIN = 3e4
@@ -106,17 +108,17 @@ def strongest_peak(
         best, excess = -1, 0.0
         for p in range(partition_of(c, max_samples) + 1):
             is_outside = not first <= p * c.step_samples < end
-            mine = (sums_of(c, p).energy - sums_of(c, p).chance) / (1 + p / 300) ** 2
+            mine = (sums_of(c, p).energy - sums_of(c, p).chance) / (1 + p / _PRIOR_PARTITIONS) ** 2
             if is_outside and excess < mine < below:
                 best, excess = p, mine
         if best < 0:
             break
         below = excess
         peak_lag, peak = _find_peak(c, best, -2 * c.samples_per_point, max_samples, math.inf)
-        if peak / (1 + best / 300) > weighted and peak > _MIN_CREST * rms_of(
+        if peak / (1 + best / _PRIOR_PARTITIONS) > weighted and peak > _MIN_CREST * rms_of(
             np.float64(sums_of(c, best).energy)
         ):
-            lag, height, weighted = peak_lag, peak, peak / (1 + best / 300)
+            lag, height, weighted = peak_lag, peak, peak / (1 + best / _PRIOR_PARTITIONS)
             significance = peak / (rms_of(factor * (sums_of(c, best).chance + 1)) + TINY)
     return lag, height, significance
 

@@ -14,9 +14,10 @@ LEAD_HOPS = 3
 # Each hop's phases give a fine step of the delay. Steps are averaged over this many hops, and
 # taken for twice as long after a jump.
 _FINE_HOPS = 40
-# When seven in ten point one way, the client plays at a wrong rate. It is followed down to 0.1%.
+# If seven in ten point one way, the client plays at a wrong rate. It is followed from 0.1 to 2%.
 _ONE_WAY = 0.4
 _LEAST_SLIP, _MOST_SLIP = 1e-3, 0.02
+_LEARNING_GAIN = 3  # a filter that is still learning takes up most of each step itself
 
 
 class Placement(NamedTuple):
@@ -33,6 +34,8 @@ def make_placement(layout: Layout) -> Placement:
         onset=0.0,  # the earliest one that matters
         arrival=0.0,  # the earliest strong one
         jumped_hops=2**31,  # since the last jump
+        grown_hops=2**31,  # since a path was added
+        last_jump=0.0,  # the last that was longer than half the filter
         precision=0.0,  # of the fine steps so far
         lean=0.0,  # their mean sign
         slip=0.0,  # their mean, in samples for each sample
@@ -55,6 +58,22 @@ def place(p: Placement) -> None:
         state.position += shift * hop
         p.changes.shift_hops += shift
         p.changes.moved = True
+
+
+@kernel
+def can_reach(p: Placement, lag: float, tail_hops: int) -> bool:
+    """Whether the filter can grow to cover a path that lies outside it."""
+    hops = (lag - p.state.position) / p.layout.hop_samples
+    return bool(max(hops, tail_hops - hops) < p.layout.max_tail_hops - LEAD_HOPS)
+
+
+@kernel
+def add_path(p: Placement, lag: float, tail_hops: int) -> None:
+    changes = p.changes
+    p.state.onset, p.state.grown_hops, changes.raise_uncertainty = min(p.state.onset, lag), 0, True
+    place(p)
+    changes.path_hops = max(int((lag - p.state.position) / p.layout.hop_samples) - LEAD_HOPS, 0)
+    changes.tail_hops = max(tail_hops - changes.shift_hops, changes.path_hops + p.layout.tail_hops)
 
 
 @kernel
@@ -92,18 +111,12 @@ def refine(p: Placement, seen: Record, fits: bool, knows_room: bool) -> None:
     elif seen.offset and (seen.fit > 0 or (is_slipping and not knows_room)):
         state.precision = (1 - 4 / _FINE_HOPS) * state.precision + seen.precision
         step = seen.offset * seen.precision / state.precision
-        # A filter that is still learning takes up most of each step itself.
-        state.slip += (
-            step / hop * (3 if is_slipping and not knows_room else 1)
-            - (0.0 if is_slipping else state.slip)
-        ) / _FINE_HOPS
+        gain = _LEARNING_GAIN if is_slipping and not knows_room else 1
+        state.slip += (step / hop * gain - (0.0 if is_slipping else state.slip)) / _FINE_HOPS
         slide(p, step)
         p.changes.moved |= not is_slipping and abs(step) > _LEAST_SLIP * hop
-    state.jumped_hops = (
-        min(state.jumped_hops, 2 * _FINE_HOPS)
-        if abs(state.slip) > _LEAST_SLIP
-        else state.jumped_hops
-    )
+    if abs(state.slip) > _LEAST_SLIP:  # the correlator's peaks are smeared, as after a jump
+        state.jumped_hops = min(state.jumped_hops, 2 * _FINE_HOPS)
     state.slip = min(max(state.slip, -_MOST_SLIP), _MOST_SLIP)
     if is_slipping:
         slide(p, state.slip * hop)

@@ -28,7 +28,7 @@ from echo_ddsaf._kernels import (
     total,
     zeros,
 )
-from echo_ddsaf.canceller._alignment._history import History, far_power, locate_far, locate_mic
+from echo_ddsaf.canceller._alignment._history import History, locate_far, locate_mic
 from echo_ddsaf.canceller._layout import HOP_MS, Layout
 
 # The correlators' decays and counts are per step of 16 ms.
@@ -54,6 +54,8 @@ _STEADY_CHANGE = 0.03
 TONE_STEPS = 4
 # The edges of a beep are no tones, but they are over sooner than this.
 RICH_STEPS = 6
+# Sound 25 dB under the tones, such as a line's hiss, does not end them.
+_AUDIBLE_SHARE = 3e-3
 
 
 class Spectra(NamedTuple):
@@ -159,7 +161,9 @@ def listen(w: Whitening, history: History) -> None:
             store(w.mixed, n, weighted + load(w.mixed, n) if speaker else weighted)
     _whiten(w, w.mixed, 0, w.far, 0)
     _follow_tone(
-        w, w.far, far_power(history, history.state.samples) > 3e-3 * history.state.far_peak
+        w,
+        w.far,
+        history.state.far_power > _AUDIBLE_SHARE * history.state.far_peak,
     )
     for mic in range(len(history.mic)):
         _whiten(w, history.mic[mic], locate_mic(history, first), w.mic, mic)

@@ -359,11 +359,11 @@ def _is_quiet(s: Subband, track: Track, mic: int, group: int, far_power: Lanes) 
 
 
 @kernel
-def adapt(s: Subband, track: Track) -> None:
+def adapt(s: Subband, track: Track, rests: bool) -> None:
     """Filter one sample of every band and learn from it. Leaves the `signals`."""
     state = track.state
     state.hops += 1
-    is_silent = state.silent_hops > s.state.tail_hops  # every tap sees zeros
+    is_silent = rests or state.silent_hops > s.state.tail_hops  # or every tap sees zeros
     for mic in range(s.layout.mics):
         for group in range(s.layout.groups):
             s.signals[mic, group] = 0

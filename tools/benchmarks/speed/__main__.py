@@ -4,7 +4,6 @@ cpu       30 s of real double talk in 10 ms blocks from Python, each system in t
 stages    the time of each stage of the default path
 memory    resident memory of one instance that has been running
 silence   after the speech, two minutes with a silent far end, and two of digital silence
-filters   `filters.DDSAF` against padasip's LMS at 128 taps
 threads   two streams on two threads against one on one
 start-up  `--help`, and import, construct and first block, cached and not
 hour      an hour of simulated echo: memory, and the last minute against the second
@@ -22,7 +21,6 @@ PARTS: dict[str, Callable[[argparse.Namespace], command.Records]] = {
     "stages": lambda a: stages.stages(a.data, a.repeats),
     "memory": lambda a: memory.instances(a.data, a.systems),
     "silence": lambda a: blocks.silence(a.data, a.repeats),
-    "filters": lambda a: blocks.filters(a.repeats),
     "threads": lambda a: blocks.threads(a.data, a.repeats),
     "start-up": lambda a: start_up.start_up(a.repeats),
     "hour": lambda a: memory.endurance(a.data, a.minutes),

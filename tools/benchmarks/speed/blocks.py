@@ -7,11 +7,9 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from echo_ddsaf import EchoError
-from echo_ddsaf.filters import DDSAF
 from tools.benchmarks.command import Records
 from tools.benchmarks.data import FULL_RATE_HZ, RATE_HZ, load_clips
 from tools.benchmarks.peers import BLOCKS_PER_SECOND, Audio
@@ -25,10 +23,6 @@ SILENCE_S = 120
 # Each thread goes through the speech this often, so that starting it costs nothing to speak of.
 THREAD_PASSES = 4
 # The paper's first experiment.
-FILTER_TAPS = 128
-FILTER_MU = 0.01
-FILTER_RHO = 5.6e-5
-FILTER_SAMPLES = 50_000
 
 
 def double_talk(data: Path, rate: int, loudspeakers: int = 1) -> Blocks:
@@ -125,34 +119,6 @@ def silence(data: Path, repeats: int) -> Records:
             for name, costs in zip(spans, costs_us, strict=True)
         ]
     return records
-
-
-def filters(repeats: int) -> Records:
-    from padasip.filters import FilterLMS
-
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal(FILTER_SAMPLES)
-    # padasip takes each sample's input vector. Building them is left out of its time.
-    vectors = sliding_window_view(np.pad(x, (FILTER_TAPS - 1, 0)), FILTER_TAPS)[:, ::-1].copy()
-    response = rng.standard_normal(FILTER_TAPS) * (rng.random(FILTER_TAPS) < 0.1)
-    d = vectors @ response + 0.01 * rng.standard_normal(FILTER_SAMPLES)
-    DDSAF(FILTER_TAPS, FILTER_MU, FILTER_RHO).process(x, d)  # compiles
-    ours_s, theirs_s = np.transpose(
-        [
-            (
-                _cpu_s(DDSAF(FILTER_TAPS, FILTER_MU, FILTER_RHO).process, x, d),
-                _cpu_s(FilterLMS(FILTER_TAPS, mu=FILTER_MU, w="zeros").run, d, vectors),
-            )
-            for _ in range(repeats)
-        ]
-    )
-    return [
-        {
-            "ddsaf_ns_a_sample": np.median(ours_s) / FILTER_SAMPLES * 1e9,
-            "padasip_lms_ns_a_sample": np.median(theirs_s) / FILTER_SAMPLES * 1e9,
-            "times_faster": np.median(theirs_s / ours_s),
-        }
-    ]
 
 
 def threads(data: Path, repeats: int) -> Records:
