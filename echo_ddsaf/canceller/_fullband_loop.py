@@ -7,6 +7,7 @@ from echo_ddsaf.canceller import _alignment as alignment
 from echo_ddsaf.canceller._alignment import Alignment, History, Reference
 from echo_ddsaf.canceller._engines import apply_changes, fullband, save
 from echo_ddsaf.canceller._layout import TINY, Layout
+from echo_ddsaf.canceller._messages import WORKING_RATIO
 from echo_ddsaf.canceller._meter import Meter, make_meter, measure
 
 # Past hops learned from in each live hop. This engine is dear, so it only doubles its cost.
@@ -86,6 +87,11 @@ def _end_hop(stream: FullbandStream) -> None:
     alignment.update(a, stream.history, stream.meter.health, fit)
     if stream.meter.health.is_at_best:
         save(f.taps)
+    health, changes = stream.meter.health, a.placement.changes
+    if f.is_paper and health.echo_energy > WORKING_RATIO * health.mic_energy:
+        # The fixed step would take many seconds to unlearn what a burst has taught it.
+        changes.clear = changes.raise_uncertainty = True
+        health.echo_energy = 0.0
 
 
 @kernel

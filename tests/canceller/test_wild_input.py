@@ -30,7 +30,7 @@ def scene():
 
 
 def figures_db(kind, mic, far):
-    """From 2 s after: the echo removed, by how much the stats overstate that, and the voice kept."""
+    """From 2 s after: the echo removed, how far the stats overstate that, and the voice kept."""
     run = cancel(mic, far, RATE, **KINDS[kind])
     voice_db = voice_kept_db(scene().near, run.clean * (np.arange(len(mic)) > 7 * RATE))
     return (

@@ -168,7 +168,8 @@ def correlate(a: Alignment, history: History, health: Record, step: int) -> None
             a.placement.changes.raise_uncertainty = a.state.is_provisional = True
             _correlator.fade(c, 0.0)
             _direction.forget(a.direction)
-    relaxed = status.found and fits  # half the steps are then enough
+    # While the room fits at all, even under a voice, half the steps are enough.
+    relaxed = status.found and a.state.fit > GOOD_FIT / 3
     # A filter can do well on a reference that is late by a moment, and on no other.
     looks_back = not relaxed or a.placement.state.position < a.layout.hop_samples
     looks_back |= a.direction.state.votes > 0

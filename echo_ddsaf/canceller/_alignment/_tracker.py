@@ -144,7 +144,8 @@ def update(a: Alignment, history: History, health: Record, fit: float) -> None:
     hears_tone = c.is_tone[_correlator.source_slot(c, _correlator.partition_of(c, at.peak))]
     _move(a, health.tail_hops, hears_tone)
     is_silent = history.state.aligned_power <= _SILENT_SHARE * history.state.far_peak
-    is_silent = is_silent and not missing_power(history, now, at.position)  # a hole is no silence
+    if is_silent and not _belief.is_rough(a.belief):  # on a steady call a hole is no silence
+        is_silent = not missing_power(history, now, at.position)
     a.matcher.state.is_paused = health.muted or is_silent
     if a.matcher.state.is_paused:
         _belief.pause(a.belief)
