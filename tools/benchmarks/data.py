@@ -5,6 +5,7 @@ DATA/recordings/NAME/{far,mic}.flac  pairs from real devices
 DATA/speech/eval/*.flac              clean talkers
 DATA/rooms/*.wav                     measured responses; line-echo models are named g168_*
 DATA/music/*.flac
+DATA/peers/gtcrn.onnx                GTCRN's streaming denoiser
 DATA/extra/noise/eval/*              real noise
 DATA/extra/voices/eval/KIND_N.*      other languages, and child, singing and laughter
 """

@@ -15,6 +15,7 @@ from echo_ddsaf.offline._spectra import Spectra, power_of
 from echo_ddsaf.offline._streams import Block
 
 _STRIDES, _CLOSE_STRIDES = (4, 2), (4, 2, 2, 2, 2, 2)  # one for each round, at most
+_MUTED_SHARE = 1e-10  # of the mean power: no live microphone is 100 dB down
 _LEAST_PROGRESS = 0.01  # in the mean logarithm of the error
 # `leak_of` gives the least that an error follows its cause by. The mean is about this much more.
 _MEAN_LEAK = 200.0
@@ -78,6 +79,12 @@ def subtract(
     return Subtracted(error, power_of(still - error), trust)
 
 
+def _is_live(heard: Spectra) -> NDArray[np.bool_]:
+    """`(frames, 1)`. A muted microphone says nothing of the path, and has no echo to subtract."""
+    power = power_of(heard).sum(axis=1, keepdims=True)
+    return np.asarray(power > _MUTED_SHARE * power.mean())
+
+
 def _still_error(
     heard: Spectra, sources: Sequence[Source], taps: int, closely: bool
 ) -> tuple[Spectra, list[Block]]:
@@ -88,12 +95,15 @@ def _still_error(
     profiles = [first_profile(heard, source.played, taps) for source in sources]
     error, weights = heard.copy(), weights_for(heard)
     echoes: dict[int, Spectra] = {}
-    likelihood = -np.inf
+    likelihood, is_live = -np.inf, _is_live(heard)
     for stride in _CLOSE_STRIDES if closely else _STRIDES:
         for k, source in enumerate(sources):
             error += echoes.pop(k, 0)
             prior = np.minimum(profiles[k], source.max_gain)
-            echoes[k], profiles[k] = fit_path(error, source.played, weights, prior, stride)
+            echoes[k], profiles[k] = fit_path(
+                error, source.played, weights * is_live, prior, stride
+            )
+            echoes[k] *= is_live
             error -= echoes[k]
             weights = weights_for(error)
         before, likelihood = likelihood, float(np.log(weights[::4]).mean())
