@@ -154,7 +154,8 @@ def _process_hop(stream: SubbandStream, end: int) -> None:
         _hear_far(stream, stream.live, s.live, end - hops_ago * hop, delay)
     _hear_mic(stream, s.live, end)
     s.live.state.learning = status.learning
-    subband.adapt(s, s.live, status.rests)
+    # The denoiser goes on reading the filter's signals, and was trained with a running one.
+    subband.adapt(s, s.live, status.rests and not stream.suppressor.denoises)
     fit = _match(stream, end)
     subtract(stream.subtraction, s, status.has_echo, energies)
     clean = error
