@@ -97,8 +97,8 @@ MUTATIONS = {
     "cover": Mutation(
         "_alignment/_tracker.py",
         {"if elsewhere > 1 - SURE:": "if elsewhere > 1 - SURE and a.IS_ON:"},
-        "alignment/test_replies.py",
-        "test_with_the_suppressor_no_reply_leaks_or_passes_for_a_voice",
+        "alignment/test_network.py",
+        "test_the_delay_is_followed_and_the_voice_passes",
     ),
     "slip": Mutation(
         "_alignment/_placement.py",
