@@ -98,7 +98,7 @@ MUTATIONS = {
         "_alignment/_tracker.py",
         {"if elsewhere > 1 - SURE:": "if elsewhere > 1 - SURE and a.IS_ON:"},
         "alignment/test_network.py",
-        "test_the_delay_is_followed_and_the_voice_passes",
+        "test_the_suppressor_covers_a_reply_that_opens_a_gated_microphone_early",
     ),
     "slip": Mutation(
         "_alignment/_placement.py",

@@ -101,3 +101,13 @@ def test_an_echo_that_is_likely_is_suppressed_from_its_first_moment_after_a_long
     scene = make_scene(far_speech(9, talker=2), [0.0], RATE, changes={7: dense_room(120)})
     likely, unknown = (cancel_scene(scene, suppress=True, echo=e) for e in ("likely", "unknown"))
     assert likely.removed_db(7) > unknown.removed_db(7) + 8
+
+
+def test_the_suppressor_covers_a_reply_that_opens_a_gated_microphone_early():
+    """The frames in which the gate opens tell no delay from another."""
+    far = far_speech(6, talker=2)
+    far[span(3, 4)] = 0
+    far[span(4)] = far[np.abs(far).argmax() - RATE // 50 :][: 2 * RATE]
+    scene = make_scene(far, dense_room(250), RATE, changes={3.9: dense_room(60)})
+    scene.mic[span(3.4, 4.06)] = 0
+    assert cancel_scene(scene, suppress=True).removed_db(4, 4.3) > 54
