@@ -71,6 +71,18 @@ def test_drift_and_a_jump_are_followed_under_a_voice_and_across_windows(monkeypa
         assert over_the_rest_db(voice[part], result[part]) > 23
 
 
+@pytest.mark.parametrize("far_rate", [44_100, 14_000])
+def test_echo_above_the_band_of_a_resampled_reference_is_removed(far_rate):
+    hiss = signal.sosfilt(
+        signal.butter(4, 5000, "high", fs=RATE, output="sos"), noise(SECONDS, 0.05)
+    )
+    is_sibilant = np.arange(len(hiss)) % RATE > 0.75 * RATE
+    far = np.where(is_sibilant, hiss, far_speech(SECONDS))
+    mic = echo_of(far) + noise(SECONDS, 1e-4)[::-1]
+    result = clean(mic, soxr.resample(far, RATE, far_rate), far_sample_rate=far_rate)
+    assert removed_db(mic, result) > 37
+
+
 @cache
 def distorted():
     far = np.concatenate([np.zeros(2 * RATE), far_speech(6), np.zeros(2 * RATE)])

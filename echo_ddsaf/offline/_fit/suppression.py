@@ -16,6 +16,7 @@ from echo_ddsaf.offline._streams import Block
 _USUAL_MARGIN, _WIDE_MARGIN = 200.0, 2000.0
 _UNGUIDED_MARGIN = 40.0  # with no network to hold a voice up
 _UNTRUSTED_SHARE = 0.01  # a leak is mostly chance if the error does not follow the echo
+_NEARNESS_POWER = 4  # of frequency: it outweighs a voice's slope, so the nearest bands count most
 _UNSETTLED_RATIO = 2.0  # this many times what strayed from the still path may have been missed
 _ALONE_FRAMES = 25  # an echo's bursts are briefer than this, and laughter is not
 _EXPLAINED = (0.4, 0.65)  # the echo is alone as its share of the sound rises between these
@@ -47,10 +48,14 @@ def suppress(
     tone = tone_of(bands)
     echo = ringing(blurred(echo, 1, 3))
     loudness = echo.mean(axis=1, keepdims=True)  # distortion spreads over every band
+    # A reference may end below its echo, by its rate or a codec. The bands under it then stand in.
+    nearness = np.linspace(0, 1, echo.shape[1] + 1, dtype=np.float32)[1:] ** _NEARNESS_POWER
+    below = np.cumsum(echo * nearness, axis=1) / np.cumsum(nearness)
     # A player and a backing may swell together, but no more is left than the whole echo.
     left = (
         np.minimum(leak_of(bands, echo), 1 / _USUAL_MARGIN) * echo
         + leak_of(bands, loudness) * loudness
+        + leak_of(bands, below) * below
     )
     left *= _UNTRUSTED_SHARE ** (1 - trust)
     missed = _UNSETTLED_RATIO * ringing(blurred(unsettled, 5, 5))
