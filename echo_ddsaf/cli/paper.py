@@ -124,6 +124,8 @@ def _beyond(
     response = None if system is None else samples_of(str(system), system)
     samples = samples_of(str(speech), speech or recording("far-1", SPEECH_RATE_HZ))
     experiments = beyond_experiments(samples, response)
+    if speech is None:
+        experiments[9] = replace(experiments[9], title="Synthetic speech, each at its best step")
     for number in numbers:
         if number not in experiments:
             choice = ", ".join(map(str, experiments))
