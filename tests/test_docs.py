@@ -1,61 +1,35 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""Each of the manual's examples has a test, and its links lead somewhere."""
 
 import doctest
+import importlib
 import re
-from pathlib import Path
 
 import pytest
-import typer
-from typer.testing import CliRunner
 
 from echo_ddsaf.canceller import _canceller
-from echo_ddsaf.cli.main import app
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from tests.manual.examples import EXAMPLES, PAGES, ROOT, TAKEN_BY, examples_in
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def test_every_example_is_taken_by_one_test():
+    for path in ROOT.glob("tests/*/**/test_*.py"):
+        if "tests.manual" in path.read_text("utf-8"):
+            importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    wrong = {str(it): TAKEN_BY[it] for it in EXAMPLES.values() if len(TAKEN_BY[it]) != 1}
+    assert not wrong, "run each of these in one test: see tests/manual/examples.py"
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    for example in examples(page):
-        if "echo_ddsaf.integrations" not in example:  # tests/integrations runs those in a call
-            exec(compile(example, page.name, "exec"), names)
-
-
-def command_lines(page):
-    """The words after `echo-ddsaf` in each example for a shell."""
-    text = page.read_text("utf-8").replace("\\\n", " ")
-    fenced = re.findall(r"^```(?:sh|console)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
-    code = "\n".join([*fenced, *re.findall(r"^    .*", text, re.MULTILINE)])
-    # A quote that follows no space closes the argument that holds this command.
-    words = r"""(?:[^|#<>&;\n'"]|(?<= )"[^"]*"|(?<= )'[^']*')*"""
-    lines = re.findall(rf"(?:^ *(?:\$ )?|\| )echo-ddsaf ({words})", code, re.MULTILINE)
-    return [line.split() for line in lines]
-
-
-@pytest.mark.parametrize("page", list(filter(command_lines, PAGES)), ids=lambda page: page.name)
-def test_the_command_lines_name_real_commands_and_flags(page):
-    """Most need the reader's files or devices, so they cannot be run."""
-    for words in command_lines(page):
-        command = typer.main.get_command(app)
-        while hasattr(command, "commands") and words and not words[0].startswith("-"):
-            command, words = command.commands[words[0]], words[1:]
-        known = {name for flag in command.params for name in (*flag.opts, *flag.secondary_opts)}
-        assert set(re.findall(r"(?<!\w)--?[a-z][\w-]*", " ".join(words))) <= known | {"--help"}
-
-
-@pytest.mark.parametrize("words", command_lines(ROOT / "docs/simulation.md"), ids=lambda w: w[0])
-def test_the_simulations_command_lines_run(words, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    words = [str(ROOT / word) if word.startswith("recordings/") else word for word in words]
-    assert CliRunner().invoke(app, words, catch_exceptions=False).exit_code == 0
-    assert list(tmp_path.glob("*/*.png"))
+@pytest.mark.parametrize(
+    ("markdown", "found"),
+    [
+        ("```sh\na \\\n  -b |\n  c\nd && e\n```", ["a -b | c", "d", "e"]),
+        ("~~~\nx = 1\n~~~", ["x = 1"]),
+        ("1. A step:\n\n       N=1 ffmpeg\n", ["N=1 ffmpeg"]),
+        ("| To |\n|---|\n| `echo-ddsaf a -o b`, `echo-ddsaf c` |", ["echo-ddsaf a -o b"]),
+        ("    e = d - y\n\nand\n\n    far ─► clean", []),
+    ],
+)
+def test_an_example_is_found_however_it_is_set(markdown, found):
+    assert [example.text for example in examples_in("", markdown)] == found
 
 
 def test_the_cancellers_docstring_example_holds():

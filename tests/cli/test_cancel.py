@@ -90,7 +90,7 @@ def test_a_screen_recording_lists_its_tracks_and_is_then_cleaned_in_place(tmp_pa
     for flags in ("", "--far screen.mkv", "--far-channel 1"):
         refusal = str(CliRunner().invoke(app, f"{line} {flags}").exception)
         assert re.search(r'1: "Desktop".*2: "Mic/Aux".*--mic-track and --far-track', refusal)
-    for flags in ("--mic-track 2 --far-track 1", "--mic-track 2", "--far-track 1"):
+    for flags in ("--mic-track 2", "--far-track 1"):
         CliRunner().invoke(app, f"{line} --force {flags}", catch_exceptions=False)
         clean = np.concatenate(list(AudioFile("clean.mkv", 2).blocks()))
         assert removed_db(tidy().mic, clean) > 25

@@ -17,13 +17,20 @@ from echo_ddsaf.cli.live._meter import meter
 from echo_ddsaf.cli.main import main
 from echo_ddsaf.live import LiveStats
 from echo_ddsaf.live._run import Levels
-from echo_ddsaf.offline import cancel_file
 from tests.live import harness
-from tests.live.harness import Tap, live
+from tests.live.harness import Tap, from_manual, live
 from tests.live.sound_server import ODD_NAME, wait_until
+from tests.manual.commands import value_of
+from tests.manual.examples import one
 from tests.support import RATE, far_speech, level_db, removed_db, span
 
 pytestmark = harness.real_time
+
+CHECK = one(r"^echo-ddsaf check")
+PLAY = one(r"^echo-ddsaf live --play ")
+LOOPBACKS = one(r"^echo-ddsaf live --far-device ")
+DUMP = one(r"^echo-ddsaf live .*--dump ")
+REPLAY = one(r"^echo-ddsaf cancel .*problem/")
 
 
 def speech_file(folder):
@@ -43,21 +50,21 @@ def recording(server, path, *arguments, **options):
 
 
 @harness.side_by_side()
-def test_it_removes_the_echo_of_a_file_and_cancel_replays_the_dump(server):
+def test_it_removes_the_echo_of_a_file_and_dumps_the_run(server):
     folder = server.folder
     far = speech_file(folder)
 
     def run():
-        files = "--play", far, "-o", folder / "out.wav", "--dump", folder / "dump", "--force"
         with harness.room_noise(server):
-            command = live(server, *files)
+            command = from_manual(server, PLAY, "--dump", "dump", "--force", "--json")
             result = command.result()
         return result["xruns"], (result, command.stderr)
 
     result, log = harness.undisturbed(run)
-    output, rate = soundfile.read(folder / "out.wav")
-    dump = {n: folder / "dump" / f"{n}.wav" for n in ("far", "mic", "clean", "replay")}
-    played, mic, clean = (soundfile.read(dump[name])[0] for name in ("far", "mic", "clean"))
+    output, rate = soundfile.read(folder / value_of("-o", PLAY))
+    played, mic, clean = (
+        soundfile.read(folder / f"dump/{name}.wav")[0] for name in ("far", "mic", "clean")
+    )
     assert level_db(mic[span(2, 4)]) > -40
     harness.report(echo_removed_db=removed_db(mic[span(2, 4)], output[span(2, 4)]))
     assert removed_db(mic[span(2, 4)], output[span(2, 4)]) >= 41.5
@@ -71,16 +78,25 @@ def test_it_removes_the_echo_of_a_file_and_cancel_replays_the_dump(server):
     np.testing.assert_allclose(output, clean, atol=2**-15)
     assert re.search(r"^\d s: far .* dBFS; echo removed .* delay \d+ ms, .* xruns \d+$", log, re.M)
 
-    cancel_file(far=dump["far"], mic=dump["mic"], output=dump["replay"], causal=True)
-    np.testing.assert_array_equal(soundfile.read(dump["replay"])[0], clean)
+
+@harness.side_by_side()
+def test_cancel_replays_a_dump(server):
+    dump = server.folder / value_of("--dump", DUMP)
+    command = from_manual(server, DUMP).wait_for()
+    server.play(0.5 * far_speech(3), RATE, "echo_ddsaf_speaker").wait()
+    command.process.send_signal(signal.SIGINT)
+    command.result_text()
+    harness.Command(server, *REPLAY.arguments, cwd=server.folder).result_text()
+    mic, clean = (soundfile.read(dump / f"{name}.wav")[0] for name in ("mic", "clean"))
+    assert removed_db(mic, clean) > 3, "there was an echo to cancel"
+    np.testing.assert_array_equal(soundfile.read(server.folder / value_of("-o", REPLAY))[0], clean)
 
 
 @harness.side_by_side()
 def test_check_says_that_the_room_works_and_draws_it(server):
     def run():
-        flags = "--buffer-ms", harness.BUFFER_MS, "--report", server.folder / "a.png", "--force"
         with harness.room_noise(server):
-            command = harness.Command(server, "check", *flags)
+            command = from_manual(server, CHECK, "--report", "a.png", "--force")
             status = command.finish()
         return "Dropouts      none" not in command.stdout, (status, command.stdout)
 
@@ -107,13 +123,23 @@ def test_check_fails_on_a_silent_microphone_and_still_draws_it(server):
 def test_loopback_devices_carry_the_far_end_out_and_the_clean_microphone_in(server):
     for name in "cable_a", "cable_b":
         server.add_sink(name)
+    devices = {
+        "far": "cable_a.monitor",
+        "clean": "cable_b",
+        "input": "room.monitor",
+        "output": "room",
+    }
+    with (server.folder / "alsa.conf").open("a") as config:
+        for role, device in devices.items():
+            name = value_of(f"--{role}-device", LOOPBACKS)
+            config.write(f'pcm."{name}" {{ type pulse device {device} }}\n')
     far, talker = 0.5 * far_speech(1), harness.talker()[:RATE]
 
     def energy_db(samples):
         return level_db(samples) + 10 * np.log10(len(samples))
 
     def call():
-        command = live(server, "--far-device", "cable_a", "--clean-device", "cable_b").wait_for()
+        command = from_manual(server, LOOPBACKS, "--json").wait_for()
         heard = []
         for sound, sink, source in (talker, "room", "cable_b"), (far, "cable_a", "room"):
             tap = Tap(server, f"{source}.monitor")

@@ -10,29 +10,14 @@ from typer.testing import CliRunner
 from echo_ddsaf import EchoError
 from echo_ddsaf.analysis import _contenders
 from echo_ddsaf.cli.main import app
+from tests.manual.commands import run, value_of
+from tests.manual.examples import one
+
+BEYOND = one(r"^echo-ddsaf paper .*--beyond")
 
 
 def paper(*arguments):
     return CliRunner().invoke(app, ["paper", *map(str, arguments)], catch_exceptions=False)
-
-
-def test_writes_every_figure_curve_and_number(tmp_path):
-    outcome = paper("--trials", 4, "-o", tmp_path)
-    assert "Experiment 5: Impulsive noise" in outcome.stdout
-    results = json.loads((tmp_path / "results.json").read_text())
-    for number in "12345":
-        assert (tmp_path / f"experiment{number}.png").read_bytes().startswith(b"\x89PNG")
-        table = np.loadtxt(tmp_path / f"experiment{number}.csv", delimiter=",", skiprows=1)
-        for name, levels_db in zip(("LMS", "RZA-LMS", "DD-SAF"), table.T[1::3], strict=True):
-            steady_db = results[number]["steady_state_msd_db"][name]
-            low_db, high_db = results[number]["steady_state_ci95_db"][name]
-            assert low_db < steady_db < high_db
-            tail_db = 10 * np.log10(np.mean(10 ** (levels_db[-300:] / 10)))
-            assert steady_db == pytest.approx(
-                min(levels_db) if number == "2" else tail_db, abs=1e-3
-            )
-    assert len(results["2"]["sweep"]["steady_state_msd_db"]["DD-SAF"]) == 10
-    assert results["2"]["best_step"]["LMS"] == pytest.approx(0.0026, abs=5e-5)
 
 
 def test_the_options_reach_the_run(tmp_path):
@@ -88,10 +73,12 @@ def without_rls(monkeypatch):
 
 
 @pytest.mark.usefixtures("without_rls")
-def test_beyond_finds_where_ddsaf_wins_and_where_it_loses(tmp_path):
-    outcome = paper("--beyond", "--trials", 2, "-o", tmp_path)
+def test_beyond_finds_where_ddsaf_wins_and_where_it_loses(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outcome = run(BEYOND, "--trials", 2)
+    assert "Experiment 9: Synthetic speech" in outcome.stdout
     assert "MSD at active taps" in outcome.stdout
-    results = json.loads((tmp_path / "results.json").read_text())
+    results = json.loads((tmp_path / value_of("-o", BEYOND) / "results.json").read_text())
     assert list(results) == ["6", "7", "8", "9"]
     for number in "68":
         levels_db, times = (

@@ -15,6 +15,7 @@ from echo_ddsaf import EchoError
 from echo_ddsaf._settings import Settings
 from echo_ddsaf.cli.main import main
 from tests.live import harness
+from tests.manual.examples import every
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the service needs systemd"),
@@ -117,6 +118,17 @@ def test_the_units_command_runs_with_the_flags_that_were_given(service, unit, fl
             echo="likely", max_reduction_db=0, lookahead_ms=30, high_pass=False
         )
     assert options.channels == (([1], [4, 5]) if "channel" in flags else None)
+
+
+@every(r"^echo-ddsaf service install ")
+def test_the_manuals_service_is_started(example, service, home, unit):
+    """tests/live/test_references.py makes a call with these flags."""
+    service(*example.arguments[1:])
+    words = shlex.split(re.search("ExecStart=.* -m echo_ddsaf (.*)", unit.read_text())[1])
+    assert sorted(words) == sorted(
+        ["live", "--virtual", "--wait", "--quiet", *example.arguments[2:]]
+    )
+    assert re.search("enable.*restart", (home / "calls").read_text(), re.DOTALL)
 
 
 def test_a_dollar_in_a_name_is_no_variable(service, unit):

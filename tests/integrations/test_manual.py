@@ -7,19 +7,13 @@ from types import SimpleNamespace
 import pytest
 
 from tests.integrations.calls import removed_from_db, until
+from tests.manual.examples import every, one
 from tests.support import far_speech
-from tests.test_docs import PAGES, ROOT, examples
 from tools.benchmarks.agents.client import RATE_HZ, Client, to_bytes
 from tools.benchmarks.agents.clock import run_simulated
 
 CALL_S = 3
-
-
-def examples_of(framework):
-    name = f"echo_ddsaf.integrations.{framework}"
-    found = [pytest.param(e, id=page.name) for page in PAGES for e in examples(page) if name in e]
-    assert found
-    return found
+WEBSOCKET = one("websocket", python=True)
 
 
 async def speak(agent, client):
@@ -28,14 +22,16 @@ async def speak(agent, client):
     await until(client, CALL_S)
 
 
-@pytest.mark.parametrize("example", examples_of("pipecat"))
+@every(r"echo_ddsaf\.integrations\.pipecat", python=True)
 def test_pipecat(example):
     pytest.importorskip("pipecat")
     from tools.benchmarks.agents.pipecat_call import MIC_RATE_HZ, call
 
     async def main():
         async with call(
-            client, lambda transport: exec(example, {"transport": transport}), detects_voice=False
+            client,
+            lambda transport: exec(example.text, {"transport": transport}),
+            detects_voice=False,
         ) as agent:
             await speak(agent, client)
         return agent
@@ -44,7 +40,7 @@ def test_pipecat(example):
     assert removed_from_db(2, client, run_simulated(main()), MIC_RATE_HZ) > 40
 
 
-@pytest.mark.parametrize("example", examples_of("livekit"))
+@every(r"echo_ddsaf\.integrations\.livekit", python=True)
 def test_livekit(example):
     agents = pytest.importorskip("livekit.agents")
     from tools.benchmarks.agents.livekit_call import Agent, new_session, simulated_room
@@ -53,7 +49,7 @@ def test_livekit(example):
         session = new_session(detects_voice=False)
         with simulated_room(client) as room:
             names = {"session": session, "agent": agents.Agent(instructions="")}
-            code = compile(example, "example", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+            code = compile(example.text, "example", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
             await eval(code, {**names, "ctx": SimpleNamespace(room=room)})
             await speak(agent := Agent(session), client)
             await session.aclose()
@@ -83,8 +79,7 @@ def test_the_websocket_loop():
             return len(self.heard) == 2 * 16000 * 2.5
 
     names, client, agent = {}, Client(CALL_S, (80, 80)), Agent()
-    [example] = [e for e in examples(ROOT / "docs/voice-agents.md") if "websocket" in e]
-    exec(example, names)
+    exec(WEBSOCKET.text, names)
     run_simulated(names["handle"](Socket(), agent))
     assert len(client.stops_s) == 1
     # What is left is the click of a loudspeaker that stops in the middle of a word.

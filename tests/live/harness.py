@@ -204,6 +204,11 @@ def live(server, *arguments, **options):
     return Command(server, "live", "--json", "--buffer-ms", BUFFER_MS, *arguments, **options)
 
 
+def from_manual(server, example, *more):
+    """The example, in the server's folder and with a buffer for a busy machine."""
+    return Command(server, *example.arguments, "--buffer-ms", BUFFER_MS, *more, cwd=server.folder)
+
+
 def report(**figures):
     """Shown by `pytest -rP`."""
     sys.stdout.write(", ".join(f"{name} {value:.1f}" for name, value in figures.items()) + "\n")

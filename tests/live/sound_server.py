@@ -26,9 +26,7 @@ ODD_NAME = """Bob's "USB" $(mic) [bold]"""
 ALSA_CONFIG = r"""
 pcm.default { type pulse }
 pcm.pulse { type pulse }
-pcm.cable_a_out { type pulse device cable_a.monitor }
 pcm.array { type pulse device array.monitor }
-pcm.cable_b_in { type pulse device cable_b }
 pcm."Bob's \"USB\" $(mic) [bold]" { type pulse }
 """
 # WirePlumber's usual policy, without its search for hardware.

@@ -1,24 +1,24 @@
 """The recipes of docs/satellites.md, with real arecord, aplay and sox on a private server."""
 
 import os
-import re
 import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import soundfile
 
 from tests.live import harness
 from tests.live.sound_server import wait_until
+from tests.manual.examples import one
 from tests.support import RATE, far_speech, level_db, removed_db, span
 
 pytestmark = harness.real_time
 
-PAGE = Path(__file__).parents[2] / "docs/satellites.md"
-LOOPBACK, WYOMING = re.findall(r"^```sh\n(.*?)^```", PAGE.read_text("utf-8"), re.DOTALL | re.M)
+LOOPBACK = one(r"^arecord ")
+MAKE_PIPE = one(r"^mkfifo ")
+SATELLITE = one(r" -m wyoming_satellite ")
 
 
 def install(server):
@@ -37,7 +37,7 @@ def test_a_loopback_channel(server):
     server.add_array()
     sound = harness.array_sound(30)
     server.play_array(sound)
-    recipe = server.spawn("sh", "-c", LOOPBACK.replace("hw:1", "array"), **options)
+    recipe = server.spawn("sh", "-c", LOOPBACK.text.replace("hw:1", "array"), **options)
     errors = recipe.communicate(timeout=120)[1]
     assert recipe.returncode == 0, errors
     clean, rate = soundfile.read(server.folder / "clean.wav")
@@ -48,9 +48,9 @@ def test_a_loopback_channel(server):
 
 @harness.side_by_side()
 def test_a_wyoming_satellite(server):
-    options, (prepare, satellite) = install(server), WYOMING.split("\n", 1)
-    assert server.spawn("sh", "-c", prepare, **options).wait() == 0
-    words = shlex.split(satellite.replace("\\\n", ""))
+    """The satellite is another project's. Its two commands are started as it starts them."""
+    options, words = install(server), SATELLITE.arguments
+    assert server.spawn("sh", "-c", MAKE_PIPE.text, **options).wait() == 0
     listen, speak = (
         shlex.split(words[words.index(f"--{it}-command") + 1]) for it in ("mic", "snd")
     )

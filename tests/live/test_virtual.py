@@ -17,15 +17,18 @@ from tests.live.desktop import (
 )
 from tests.live.harness import CALL_S, Tap, live
 from tests.live.sound_server import wait_until
+from tests.manual.examples import one
 from tests.support import RATE, far_speech, level_db
 
 pytestmark = harness.real_time
+
+OFFER = one(r"^echo-ddsaf live --virtual$")
 
 
 @on_each_server
 def test_a_call_is_clean_through_the_defaults_which_return_on_sigterm(server):
     def call():
-        command = live(server, "--virtual", "--make-default").wait_for()
+        command = harness.from_manual(server, OFFER, "--make-default", "--json").wait_for()
         wait_until(lambda: server.defaults() == VIRTUAL, "the defaults")
         with harness.room_noise(server):
             room, program = Tap(server, "room.monitor"), Tap(server, "@DEFAULT_SOURCE@")
