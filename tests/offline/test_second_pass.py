@@ -95,6 +95,20 @@ def test_the_rooms_tone_stays_level():
     assert np.median(levels) == pytest.approx(-60, abs=1.5)
 
 
+@pytest.mark.parametrize("rate", [8_000, RATE, 48_000])
+def test_the_suppressor_takes_distortion_and_keeps_a_voice(rate):
+    far = far_speech(SECONDS, rate)
+    voice = near_speech(SECONDS, rate) * (np.arange(len(far)) >= 6 * rate)
+    rattle = np.abs(far) * np.random.default_rng(0).standard_normal(len(far))
+    mic = make_scene(far + 0.2 * rattle, room(rate=rate), rate).mic + voice
+    linear, result = (
+        cancel_arrays(mic=mic, far=far, sample_rate=rate, suppress=suppress, high_pass=False)
+        for suppress in (False, True)
+    )
+    assert removed_db(linear[: 6 * rate], result[: 6 * rate]) > 22
+    assert removed_db((linear - voice)[6 * rate :], (result - voice)[6 * rate :]) > 1
+
+
 def test_the_limit_holds_for_the_suppressor_and_the_denoiser_together():
     linear = clean(*distorted(), suppress=False)
     np.testing.assert_allclose(clean(*distorted(), max_reduction_db=0), linear, atol=1e-6)

@@ -12,6 +12,9 @@ import numpy as np
 from echo_ddsaf.offline._fit.frames import TINY, blurred
 from echo_ddsaf.offline._streams import Block
 
+# `leak_of` gives the least that an error follows its cause by. The mean is about this much more.
+MEAN_LEAK = 200.0
+
 _BAND_BINS = 4
 _RINGING = 0.6  # of the power is left after each frame
 _QUIET_QUANTILE = 0.1  # even a player who follows the backing leaves any band this often
@@ -70,10 +73,16 @@ def following(error: Block, echo: Block) -> float:
         return 1.0
     loud = np.quantile(echo, 0.9, axis=0)
     heard = loud >= np.minimum(np.quantile(error, 0.25, axis=0), loud.max())
-    levels = np.log(np.stack([error, echo + _FLOOR_SHARE * loud])[..., heard] + TINY)
+    return float(np.interp(np.median(correlation(error, echo)[heard]), _CORRELATION, (0, 1)))
+
+
+def correlation(error: Block, echo: Block) -> Block:
+    """Of the two levels, in each band."""
+    loud = np.quantile(echo, 0.9, axis=0)
+    levels = np.log(np.stack([error, echo + _FLOOR_SHARE * loud]) + TINY)
     one, other = levels - levels.mean(axis=1, keepdims=True)
     scale = np.linalg.norm(one, axis=0) * np.linalg.norm(other, axis=0) + 1e-9
-    return float(np.interp(np.median(np.sum(one * other, axis=0) / scale), _CORRELATION, (0, 1)))
+    return np.asarray(np.sum(one * other, axis=0) / scale)
 
 
 def tone_of(error: Block) -> Block:

@@ -10,15 +10,21 @@ from scipy import ndimage
 from echo_ddsaf.offline._fit.frames import TINY, blurred
 from echo_ddsaf.offline._fit.motion import moving_echo
 from echo_ddsaf.offline._fit.path import first_profile, fit_path, present, weights_for
-from echo_ddsaf.offline._fit.residue import following, in_bands, in_bins, leak_of, ringing, tone_of
+from echo_ddsaf.offline._fit.residue import (
+    MEAN_LEAK,
+    following,
+    in_bands,
+    in_bins,
+    leak_of,
+    ringing,
+    tone_of,
+)
 from echo_ddsaf.offline._spectra import Spectra, power_of
 from echo_ddsaf.offline._streams import Block
 
 _STRIDES, _CLOSE_STRIDES = (4, 2), (4, 2, 2, 2, 2, 2)  # one for each round, at most
 _MUTED_SHARE = 1e-10  # of the mean power: no live microphone is 100 dB down
 _LEAST_PROGRESS = 0.01  # in the mean logarithm of the error
-# `leak_of` gives the least that an error follows its cause by. The mean is about this much more.
-_MEAN_LEAK = 200.0
 _SETTLED_SHARE = 1e-3  # of the error: less echo than this is not worth a closer look
 
 _DISTORTION_TAPS = 7
@@ -28,7 +34,7 @@ _CHOICE_FRAMES, _CHOICE_BINS = 17, 17  # a quarter of a second by 250 Hz
 # The first pass's gain is the logarithm of the errors' ratio, over the bands where the two differ.
 _SAME_SHARE, _MAX_GAIN, _LEAST_BANDS = 0.05, 2.0, 16
 # It is believed as its gain rises between these in three bands of four, as on a device that moves.
-_USUAL_GAIN, _USUAL_QUANTILE = (0.2, 0.3), 0.25
+_USUAL_GAIN, _USUAL_QUANTILE = (0.0, 0.1), 0.25
 _PLAYED_SHARE = 0.3  # a band that differs less often than this, against the busiest, holds no echo
 _CLEAR_GAIN, _NEARBY_FRAMES = (0.8, 1.1), 125  # the same within a second, as after a jump
 
@@ -115,7 +121,7 @@ def _still_error(
 def _leak(error: Spectra, cause: Block) -> Block | None:
     """For each bin, the error's power over the source's. None if the source leaves next to none."""
     power = in_bands(power_of(error))
-    leak = _MEAN_LEAK * leak_of(power, cause)
+    leak = MEAN_LEAK * leak_of(power, cause)
     is_settled = np.mean(np.minimum(leak * cause / (power + TINY), 1)) < _SETTLED_SHARE
     return None if is_settled else in_bins(leak, error.shape[1])
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from echo_ddsaf._settings import Settings
 from echo_ddsaf.canceller import Stats
+from echo_ddsaf.offline._fit.features import BINS, Evidence
 from echo_ddsaf.offline._fit.frames import HOP_S, Frames
 from echo_ddsaf.offline._fit.path import AHEAD, PAST
-from echo_ddsaf.offline._fit.residue import in_bands
 from echo_ddsaf.offline._fit.subtraction import FirstPass, Source, Subtracted, subtract
 from echo_ddsaf.offline._fit.suppression import suppress
 from echo_ddsaf.offline._fit.timing import REACH_S, Timing, find_timing
@@ -165,27 +165,31 @@ class _Window:
         mic = joined([step.mic for step in steps])
         if not sources:
             return mic, mic, np.zeros(frames.count(len(mic)), bool)
-        first = kept = None
+        first = powers = None
         if steps[0].linear is not None:
-            kept = power_of(frames.analyse(joined([step.clean for step in steps])))
+            kept = power_of(frames.analyse(joined([step.clean for step in steps]))[:, :BINS])
             error = frames.analyse(joined([step.linear for step in steps]))
-            first = FirstPass(error, kept.sum(axis=1) < _VOICE_SHARE * power_of(error).sum(axis=1))
-        error, unsettled, trust = self._subtracted(frames.analyse(mic), sources, first, progress)
+            powers = power_of(error[:, :BINS]), kept
+            first = FirstPass(error, kept.sum(axis=1) < _VOICE_SHARE * powers[0].sum(axis=1))
+        error, strayed, trust = self._subtracted(frames.analyse(mic), sources, first, progress)
         linear = frames.synthesise(error, len(mic))
         del error, first
-        echo = in_bands(power_of(frames.analyse(mic - linear)))
+        holds_near_end = any(np.isfinite(source.max_gain) for source in sources)
+        evidence = Evidence(
+            frames.analyse(mic - linear)[:, :BINS].copy(), strayed, powers, holds_near_end
+        )
         limit_db = 0 if settings.suppress is False else settings.max_reduction_db
         least_gain = 0 if limit_db is None else 10 ** (-limit_db / 20)
         noise = None if settings.denoise else self._noise
         error = frames.analyse(linear)
-        has_voice = suppress(error, echo, unsettled, kept, trust, least_gain, noise)
+        has_voice = suppress(error, evidence, trust, least_gain, noise)
         progress(1)
         return linear, linear if least_gain == 1 else frames.synthesise(error, len(mic)), has_voice
 
     def _subtracted(
         self, heard: Spectra, sources: list[Source], first: FirstPass | None, progress: Progress
     ) -> Subtracted:
-        """The error takes the place of `heard`, and what strayed is given in bands."""
+        """The error takes the place of `heard`, and what strayed is given up to `BINS`."""
         tail_ms = self._settings.tail_ms
         taps = AHEAD + 1 + round((_TAIL_S if tail_ms is None else tail_ms / 1000) / HOP_S)
         treble = self._frames.bin_of(_TREBLE_HZ)
@@ -201,7 +205,7 @@ class _Window:
             )
             trusts.append(trust)
             progress(0.5 + 0.3 * min(part.stop / heard.shape[1], 1))
-        return Subtracted(heard, in_bands(strayed), trusts[0])
+        return Subtracted(heard, strayed[:, :BINS].copy(), trusts[0])
 
 
 def _rough_lags(lags_s: NDArray[np.float64]) -> list[float]:
