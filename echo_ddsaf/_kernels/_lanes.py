@@ -109,30 +109,6 @@ def rough_log2(a: Lanes) -> Lanes:
     return a.view(np.int32) / MANTISSA_SCALE - EXPONENT_BIAS
 
 
-def _add_products(sums: Lanes, weights: NDArray[np.int8], pair: int) -> Lanes:
-    inputs = np.array([pair], np.int32).view(np.int16).astype(np.int32)
-    return (sums.view(np.int32) + weights.reshape(WIDTH, 2) @ inputs).view(np.float32)
-
-
-def add_first_products(sums: Lanes, weights: Lanes, pair: int) -> Lanes:
-    """Integer arithmetic for a network's layer, on lanes that only carry the bits.
-
-    `weights` holds 64 int8, and `pair` two int16. Each lane of `sums` is an int32, and gains the
-    dot product of `pair` with its own two weights among the first 32.
-    """
-    return _add_products(sums, weights.view(np.int8)[: 2 * WIDTH], pair)
-
-
-def add_second_products(sums: Lanes, weights: Lanes, pair: int) -> Lanes:
-    """The same with the last 32 weights."""
-    return _add_products(sums, weights.view(np.int8)[2 * WIDTH :], pair)
-
-
-def from_integers(sums: Lanes) -> Lanes:
-    """The values of lanes that carry int32."""
-    return sums.view(np.int32).astype(np.float32)
-
-
 def pack(z: Complex) -> Lanes:
     """Complex lanes in half the room: each part rounded to 8 significant bits, as a bfloat16."""
     real, imag = (np.float32(part).view(np.uint32) + HALF_OF_LAST_BIT for part in (z.real, z.imag))

@@ -57,10 +57,10 @@ def bind(function: Callable[..., Any], stage: Any, *parameters: type) -> Callabl
     words.owner = owner
     entry = function, Signature(members, parameters)
     with _lock:
-        if entry not in LOADED:
+        if (definition := LOADED.get(entry)) is None:  # a stage's members are slow to hash
             name, address = name_of(function).encode(), _address_of(*entry)
-            LOADED[entry] = _MethodDefinition(name, address, _METH_FASTCALL, None)
-    bound: Callable[..., Any] = _new_function(LOADED[entry], words, None)
+            definition = LOADED[entry] = _MethodDefinition(name, address, _METH_FASTCALL, None)
+    bound: Callable[..., Any] = _new_function(definition, words, None)
     return bound
 
 

@@ -24,10 +24,20 @@ class Member(NamedTuple):
     detail: Any  # the stage's members; or the element or dtype, and the number of axes
 
 
+class Pinned:
+    """A stage whose words are written already, for one that is part of several calls."""
+
+    def __init__(self, stage: Any) -> None:
+        self.owner: list[object] = []
+        self.words: NDArray[np.int64]
+        self.members: tuple[Member, ...]
+        self.words, self.members = pin(stage, self.owner)
+
+
 def records(count: int, **values: float) -> Any:
     """An array of named numbers that kernels can change, each of the type and value given."""
     dtype = np.dtype([(name, type(value)) for name, value in values.items()], align=True)
-    return np.rec.array([tuple(values.values())] * count, dtype=dtype)
+    return np.array([tuple(values.values())] * count, dtype).view(np.recarray)
 
 
 def record(**values: float) -> Record:
@@ -36,11 +46,14 @@ def record(**values: float) -> Record:
 
 def pin(stage: Any, owner: list[object]) -> tuple[NDArray[np.int64], tuple[Member, ...]]:
     """A stage's words and members. The addresses in the words hold for as long as `owner` lives."""
+    if isinstance(stage, Pinned):
+        owner.append(stage)
+        return stage.words, stage.members
     words: list[int] = []
     members = []
     for name, value in stage._asdict().items():
         detail: object
-        if isinstance(value, tuple):
+        if isinstance(value, (tuple, Pinned)):
             inner, detail = pin(value, owner)
             form, new = "stage", [inner.ctypes.data]
         elif isinstance(value, Table):

@@ -76,14 +76,6 @@ def constant(values: NDArray[Any]) -> Floats:
     return array
 
 
-def as_bits(values: NDArray[np.int8]) -> Floats:
-    """A flat `constant` that carries these bytes. They mean nothing as floats."""
-    bits = zeros(values.size // 4)
-    bits.view(np.int8)[...] = values.ravel()
-    bits.flags.writeable = False
-    return bits
-
-
 @dataclass(frozen=True, eq=False)
 class Table:
     element: Element

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._errors import SettingError
-from echo_ddsaf._kernels import bind, restore, snapshot, source_version
+from echo_ddsaf._kernels import Pinned, bind, restore, snapshot, source_version
 from echo_ddsaf._settings import (
     DEFAULT_MAX_DELAY_MS,
     MAX_FAR_CHANNELS,
@@ -28,7 +28,7 @@ from echo_ddsaf.canceller._blocks import FLOAT32, channels_of, from_floats, to_f
 from echo_ddsaf.canceller._engines import fullband_response, subband_response
 from echo_ddsaf.canceller._fullband_loop import FullbandStream
 from echo_ddsaf.canceller._layout import make_layout
-from echo_ddsaf.canceller._meter import read_stats
+from echo_ddsaf.canceller._meter import FILTER_FIGURES, read_stats
 from echo_ddsaf.canceller._stats import Stats
 from echo_ddsaf.canceller._subband_loop import SubbandStream
 from echo_ddsaf.canceller._suppressor import start_from
@@ -64,7 +64,7 @@ class EchoCanceller:
         and needs the suppressor.
     echo
         What you know before any echo has been heard. "unlikely" leaves a headset user's first words
-        alone, and "likely" goes on suppressing for longer while no echo can be found.
+        alone, and "likely" lets nothing pass until the echo is found, for up to 5 s of playback.
     max_reduction_db
         The most that the suppressor or the denoiser may take from any band, from 0 to 120 dB. The
         filter's own subtraction is not limited.
@@ -248,7 +248,8 @@ class EchoCanceller:
         else:
             is_paper = settings.engine == "paper"
             self._stream, run = _fullband_loop.make_stream(layout, is_paper), _fullband_loop.run
-        self._run = bind(run, self._stream, np.float32, np.float32, np.float32)
+        self._pinned = Pinned(self._stream)
+        self._run = bind(run, self._pinned, np.float32, np.float32, np.float32)
 
     @contextmanager
     def _rewound(self) -> Iterator[None]:
@@ -264,7 +265,7 @@ class EchoCanceller:
             if isinstance(old, SubbandStream) and isinstance(new, SubbandStream):
                 for name in ("tail_hops", "path_hops"):
                     new.engine.state[name] = old.engine.state[name]
-            for name in ("mic_energy", "echo_energy", "error_energy", "best_ratio", "tail_hops"):
+            for name in (*FILTER_FIGURES, "tail_hops"):
                 new.meter.health[name] = old.meter.health[name]
             inherit(new.alignment, old.alignment, int(old.history.state["samples"]))
         yield

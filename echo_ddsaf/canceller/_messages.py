@@ -40,7 +40,8 @@ def make_health(tail_hops: int) -> Record:
         mic_energy=0.0,  # these three are smoothed while the far end plays
         echo_energy=0.0,
         error_energy=0.0,
-        best_ratio=0.0,  # of the first to the last, lately
+        ratio=1.0,  # of the first to the last
+        best_ratio=0.0,  # lately
         tail_hops=tail_hops,  # the filter's present length
     )
 
@@ -50,26 +51,25 @@ def make_status(echo_probability: float) -> Record:
     return record(
         echo_probability=echo_probability,
         confidence=0.0,  # the probability that the learned room is at the filter's delay
+        elsewhere=0.0,  # the same for any other delay
         has_echo=echo_probability > 0.5,
         knows_room=False,
         rests=False,  # there has never been an echo, and surely is none: the filter need not run
         learning=1.0,  # scales the filter's step
         found=False,  # the filter has been placed at an echo
         jumps=0,  # of the delay, so far
+        recent_jumps=0.0,  # in about the last 10 s of playback, that no silence explains
         lead_mic=0,  # the one that hears the echo most clearly, which all this is about
         reference_late_samples=0.0,  # by how much it trails its own echo
         wanted_ahead_samples=0,  # of far end, from a caller that has them queued
         gain=0.0,  # the echo's power over the far end's
-        significance=0.0,  # of the correlation's strongest peak, over chance
         recent_far_power=0.0,  # until found: of the loudest frame whose echo may be to come
-        hops_without_echo=0,  # of far end, since its echo was last seen
     )
 
 
 def make_filter_changes() -> Record:
     """From the alignment to an engine: what to do to the filter before the next hop."""
     return record(
-        save=False,  # the weights work and the foreground filter's do not: let it follow them
         restore=False,  # go back to the foreground filter's weights
         clear=False,  # set the weights to zero
         moved=False,  # the position changed: read the reference again

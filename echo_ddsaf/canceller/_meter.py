@@ -43,6 +43,8 @@ _VOICE_HOLD_HOPS = 50
 _LIKELY = 0.5
 _ONSET_EVIDENCE = 8.0
 _TINY = 1e-20
+_MIC, _ERROR = 0, 1  # places in `sums`
+FILTER_FIGURES = "mic_energy", "echo_energy", "error_energy", "ratio", "best_ratio"  # of `health`
 
 
 class Meter(NamedTuple):
@@ -51,6 +53,7 @@ class Meter(NamedTuple):
     health: Record
     far: Record
     mics: Record  # (mics,)
+    sums: Record  # (mics, 3): of the microphone's, the error's and the output's energy
 
 
 def make_meter(layout: Layout, has_network: bool = False) -> Meter:
@@ -71,18 +74,15 @@ def make_meter(layout: Layout, has_network: bool = False) -> Meter:
             evidence=0.0,
             voice_hops=0,
             speech_probability=0.0,
-            mic_sum=0.0,
-            error_sum=0.0,
-            clean_sum=0.0,
             counted_hops=0,
-            older_mic=0.0,  # these three are the sums' parts from the block before this one
-            older_error=0.0,
-            older_clean=0.0,
             is_talked_over=False,
-            loud_mic=0.0,  # these three wait until a loud sound has proved to be no voice
-            loud_error=0.0,
-            loud_clean=0.0,
         ),
+        sums=records(
+            3 * mics,
+            waiting=0.0,  # until a loud sound has proved to be no voice
+            counted=0.0,
+            older=0.0,  # the part of that from the block before this one
+        ).reshape(mics, 3),
     )
 
 
@@ -120,25 +120,19 @@ def _follow_microphone(meter: Meter, mic: int, far_peak: float, status: Record) 
 
 
 @kernel
-def _count_echo(state: Record, hop: Record, status: Record) -> None:
+def _count_echo(state: Record, sums: Record, hop: Record, status: Record) -> None:
     """Add a hop of playback to the sums, unless it holds a voice and the delay is not in doubt."""
     is_believed = state.is_talked_over or status.confidence > 1 - _LEAST_CONFIDENCE
     state.is_talked_over = state.voice_hops > 0 and is_believed and status.knows_room
-    state.loud_mic += hop.mic
-    state.loud_error += hop.error
-    state.loud_clean += hop.clean
-    if not state.is_talked_over:
-        if 0 < state.loud_hops < _VOICE_HOLD_HOPS:
-            return
-        state.mic_sum += state.loud_mic
-        state.error_sum += state.loud_error
-        state.clean_sum += state.loud_clean
-        state.counted_hops += 1
-        if state.counted_hops % _BLOCK_HOPS == 0:
-            state.older_mic = state.mic_sum = max(state.mic_sum - state.older_mic, 0.0)
-            state.older_error = state.error_sum = max(state.error_sum - state.older_error, 0.0)
-            state.older_clean = state.clean_sum = max(state.clean_sum - state.older_clean, 0.0)
-    state.loud_mic = state.loud_error = state.loud_clean = 0.0
+    waits = not state.is_talked_over and 0 < state.loud_hops < _VOICE_HOLD_HOPS
+    counts = not (state.is_talked_over or waits)
+    state.counted_hops += counts
+    for signal, energy in enumerate((hop.mic, hop.error, hop.clean)):
+        s = sums[signal]
+        s.counted += (s.waiting + energy) * counts
+        s.waiting = (s.waiting + energy) * waits
+        if counts and state.counted_hops % _BLOCK_HOPS == 0:
+            s.older = s.counted = max(s.counted - s.older, 0.0)
 
 
 @kernel
@@ -146,10 +140,21 @@ def _follow_filter(health: Record, hop: Record, hop_count: int) -> None:
     health.mic_energy = _ENERGY_DECAY * health.mic_energy + hop.mic
     health.echo_energy = _ENERGY_DECAY * health.echo_energy + hop.echo
     health.error_energy = _ENERGY_DECAY * health.error_energy + hop.error
+    ratio = health.ratio = (health.mic_energy + _TINY) / (health.error_energy + _TINY)
     if hop_count % _REVIEW_HOPS == 0:
-        ratio = health.mic_energy / (health.error_energy + _TINY)
         health.best_ratio = max(_BEST_DECAY * health.best_ratio, ratio)
         health.is_at_best = ratio > max(health.best_ratio, 2 * WORKING_RATIO) / WORKING_RATIO
+
+
+@kernel
+def _forget_levels(meter: Meter) -> None:
+    health = meter.health
+    health.mic_energy = health.echo_energy = health.error_energy = health.best_ratio = 0.0
+    meter.far.envelope, health.ratio = 0.0, 1.0
+    for mic in range(len(meter.mics)):
+        meter.mics[mic].echo_envelope = 0.0
+        for s in meter.sums[mic]:
+            s.waiting = s.counted = s.older = 0.0
 
 
 @kernel
@@ -159,13 +164,7 @@ def measure(
     """Take in one hop, once the engine has filled in its energies."""
     far, health, now, peak = meter.far, meter.health, history.state.samples, history.state.far_peak
     if history.state.has_recovered:
-        far.envelope = health.mic_energy = health.echo_energy = health.error_energy = (
-            health.best_ratio
-        ) = 0.0
-        for state in meter.mics:
-            state.mic_sum = state.error_sum = state.clean_sum = state.echo_envelope = 0.0
-            state.older_mic = state.older_error = state.older_clean = 0.0
-            state.loud_mic = state.loud_error = state.loud_clean = 0.0
+        _forget_levels(meter)
     far.envelope = max(far_power, _TAIL_DECAY * far.envelope)
     health.far_active = far.envelope > max(_SILENT_FAR_POWER, _ACTIVE_SHARE * peak)
     health.is_at_best = False
@@ -173,13 +172,14 @@ def measure(
     for mic in range(len(meter.mics)):
         _follow_microphone(meter, mic, peak, status)
         if is_heard:
-            _count_echo(meter.mics[mic], meter.energies[mic], status)
+            _count_echo(meter.mics[mic], meter.sums[mic], meter.energies[mic], status)
     if is_heard and not 0 < status.learning < 0.5:
         _follow_filter(health, meter.energies[status.lead_mic], now // history.hop_samples)
-    lead = meter.mics[status.lead_mic]
-    health.near_active = lead.voice_hops > 0
-    fits = status.knows_room or health.mic_energy > WORKING_RATIO * health.error_energy
-    health.converged = status.found and fits and lead.mic_sum > WORKING_RATIO * lead.error_sum
+    health.near_active = meter.mics[status.lead_mic].voice_hops > 0
+    sums = meter.sums[status.lead_mic]
+    works = sums[_MIC].counted > WORKING_RATIO * sums[_ERROR].counted
+    fits = status.knows_room or health.ratio > WORKING_RATIO
+    health.converged = status.found and fits and works
 
 
 def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:
@@ -188,12 +188,12 @@ def read_stats(meter: Meter, alignment: Alignment, history: History) -> Stats:
     found, ms_per_sample = status["found"], 1000 / alignment.layout.rate_hz
     mics = np.asarray(meter.mics)
     lead = mics[status["lead_mic"]]
-    mic = float(lead["mic_sum"])
+    mic, _, clean = np.asarray(meter.sums)["counted"][status["lead_mic"]].tolist()
     # With no echo to tell a working microphone by, any of them may hold the voice.
     heard = lead if found or len(mics) == 1 else mics[mics["speech_probability"].argmax()]
     voice_hops = lead["voice_hops"] if found or len(mics) == 1 else mics["voice_hops"].max()
     return Stats(
-        erle_db=10 * math.log10((mic + _TINY) / (lead["clean_sum"] + 1e-10 * mic + _TINY)),
+        erle_db=10 * math.log10((mic + _TINY) / (clean + 1e-10 * mic + _TINY)),
         delay_ms=ms_per_sample * max(float(alignment.placement.state["arrival"]), 0.0)
         if found
         else None,

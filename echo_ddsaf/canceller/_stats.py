@@ -11,13 +11,13 @@ class Stats:
     ----------
     erle_db
         Microphone power over output power, in about the last second in which the far end played
-        and nobody talked over it. 0 before that.
+        and nobody talked over it. 0 before that. While the delay is in doubt, a sound is echo.
     delay_ms
         From the far end to the first strong arrival of its echo. None until an echo is found.
     drift_ppm
         The clock drift being removed: positive when the delay grows, 0 with one clock.
     converged
-        An echo is found, and the adaptive filter alone removes at least 6 dB of it.
+        The learned room fits, and the adaptive filter alone removes at least 6 dB of the echo.
     near_end_active
         `speech_probability` is high, or was within the last 0.2 s.
     nonfinite_samples

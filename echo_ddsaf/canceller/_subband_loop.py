@@ -17,7 +17,7 @@ from echo_ddsaf.canceller._engines import (
 )
 from echo_ddsaf.canceller._layout import Layout
 from echo_ddsaf.canceller._meter import Meter, make_meter, measure
-from echo_ddsaf.canceller._suppressor import Suppressor, forget_levels, make_suppressor, suppress
+from echo_ddsaf.canceller._suppressor import Suppressor, make_suppressor, suppress
 
 # Past hops learned from in each live hop. Two triples the filter's cost for at most 0.4 s.
 _LEARN_HOPS = 2
@@ -98,12 +98,11 @@ def _replay(stream: SubbandStream, end: int) -> None:
 def _match(stream: SubbandStream, end: int) -> float:
     """Score the learned room at the likely delays. The predictions borrow the replay's track."""
     a, s, hop = stream.alignment, stream.engine, stream.live.hop_samples
-    predictions = alignment.plan_match(a, stream.cursor.end >= stream.cursor.stop)
+    predictions = alignment.plan_match(a, stream.history, stream.cursor.end >= stream.cursor.stop)
     refill_hops = alignment.refill_hops(stream.meter.health) if predictions > 1 else 0
     for hops_ago in range(predictions + refill_hops - 1, -1, -1):
-        _hear_far(
-            stream, stream.past, s.past, end - hops_ago * hop, float(a.matcher.state.earliest)
-        )
+        delay = a.matcher.state.earliest - hops_ago * a.matcher.state.slip
+        _hear_far(stream, stream.past, s.past, end - hops_ago * hop, delay)
         if hops_ago < predictions:
             subband.predict(s, s.past, a.status.lead_mic, alignment.GROUPS, a.matcher.spectrum)
             alignment.remember(a.matcher, end // hop - hops_ago)
@@ -118,7 +117,7 @@ def _change_filter(stream: SubbandStream, hop_count: int) -> None:
         s.state.path_hops = max(s.state.path_hops - changes.shift_hops, changes.path_hops)
         subband.resize(s, min(changes.tail_hops, s.layout.max_tail_hops))
     apply_changes(s.taps, s.state.tail_hops, changes, status.gain)
-    if changes.raise_uncertainty or changes.save:
+    if changes.raise_uncertainty:
         subband.reset_leak(s)
     is_learning = health.far_active and s.live.can_learn[mic] and status.learning > 0.5
     if (
@@ -143,7 +142,6 @@ def _process_hop(stream: SubbandStream, end: int) -> None:
     _change_filter(stream, end // hop)
     alignment.follow_levels(stream.history, a.placement.state.position, health.tail_hops)
     if stream.history.state.has_recovered:
-        forget_levels(stream.suppressor.features)
         subband.forget_levels(s)
     alignment.note_holes(stream.history)
     _replay(stream, end)
@@ -154,23 +152,13 @@ def _process_hop(stream: SubbandStream, end: int) -> None:
         _hear_far(stream, stream.live, s.live, end - hops_ago * hop, delay)
     _hear_mic(stream, s.live, end)
     s.live.state.learning = status.learning
-    # The denoiser goes on reading the filter's signals, and was trained with a running one.
-    subband.adapt(s, s.live, status.rests and not stream.suppressor.denoises)
+    subband.adapt(s, s.live, status.rests)
     fit = _match(stream, end)
     subtract(stream.subtraction, s, status.has_echo, energies)
     clean = error
     if stream.suppressor.is_on:
         clean = stream.suppressor.clean
-        suppress(
-            stream.suppressor,
-            s.signals,
-            error,
-            s.live.can_learn,
-            status,
-            health,
-            energies,
-            end // hop,
-        )
+        suppress(stream.suppressor, s.signals, error, status, health, energies, end // hop)
     for mic in range(s.layout.mics):
         synthesise(s.bank, mic, clean[mic], hop)
     measure(

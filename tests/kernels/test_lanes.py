@@ -8,14 +8,10 @@ import pytest
 from echo_ddsaf._kernels import (
     WIDTH,
     _lanes,
-    add_first_products,
-    add_second_products,
-    as_bits,
     bind,
     clip,
     complex_lanes,
     conj,
-    from_integers,
     if_above,
     larger,
     load,
@@ -92,37 +88,6 @@ def test_the_instructions_do_what_the_numpy_bodies_say(seed):
         np.testing.assert_allclose(*both.T, rtol=1e-5, atol=1e-5, err_msg=f"result {row}")
 
 
-def layer(weights, pairs, outputs):
-    first = second = splat(0)
-    for i in range(len(pairs)):
-        first = add_first_products(first, load(weights, i * WIDTH), pairs[i])
-        second = add_second_products(second, load(weights, i * WIDTH), pairs[i])
-    store(outputs, 0, from_integers(first))
-    store(outputs, WIDTH, from_integers(second))
-
-
-@pytest.mark.parametrize("compiled", [False, True], ids=["NumPy", "machine code"])
-@pytest.mark.parametrize("values", ["small", "any", "extreme"])
-def test_a_layer_of_integers_is_exactly_a_matrix_product(compiled, values):
-    rng = np.random.default_rng(0)
-
-    def draw(dtype, *shape):
-        limits = np.iinfo(dtype)
-        choices = {
-            "small": range(-3, 4),  # sums that would be denormals or NaN if taken as floats
-            "any": range(limits.min, limits.max + 1),
-            "extreme": (limits.min, limits.max),
-        }
-        return rng.choice(choices[values], shape).astype(dtype)
-
-    matrix, inputs = draw(np.int8, 2 * WIDTH, 256), draw(np.int16, 256)
-    by_pair = as_bits(matrix.reshape(2 * WIDTH, -1, 2).transpose(1, 0, 2))
-    outputs = np.zeros(2 * WIDTH, np.float32)
-    run = bind(layer, None, np.float32, np.int32, np.float32) if compiled else layer
-    run(by_pair, inputs.view(np.int32), outputs)
-    assert np.array_equal(outputs, (matrix.astype(np.int64) @ inputs).astype(np.float32))
-
-
 def round_trip(numbers, results):
     for at in range(0, len(numbers), 2 * WIDTH):
         store(results, at, pack(complex_lanes(load(numbers, at), load(numbers, at + WIDTH))))
@@ -145,9 +110,9 @@ def test_packing_rounds_each_part_to_the_nearest_of_8_significant_bits(compiled)
 
 def test_no_lane_function_is_left_out():
     own = [f for f in vars(_lanes).values() if isfunction(f) and f.__module__ == _lanes.__name__]
-    used = {name for f in (every_operation, layer, round_trip) for name in f.__code__.co_names}
+    used = {name for f in (every_operation, round_trip) for name in f.__code__.co_names}
     used.add("__annotate__")  # which Python makes, from 3.14 on
-    assert {f.__name__ for f in own} - used == {"padded", "_add_products"}
+    assert {f.__name__ for f in own} - used == {"padded"}
 
 
 def test_the_rough_functions_are_as_close_as_they_claim():

@@ -9,9 +9,6 @@ import pytest
 from echo_ddsaf._kernels import (
     WIDTH,
     _targets,
-    add_first_products,
-    add_second_products,
-    from_integers,
     load,
     pack,
     store,
@@ -68,11 +65,6 @@ def multiply_and_add(x, pairs):
     store(x, 0, load(x, 0) * load(x, WIDTH) + load(x, 2 * WIDTH))
 
 
-def integer_layer(x, pairs):
-    sums = add_first_products(load(x, 0), load(x, WIDTH), pairs[0])
-    store(x, 0, from_integers(add_second_products(sums, load(x, WIDTH), pairs[1])))
-
-
 def packed_product(x, pairs):
     store(x, 0, pack(unpack(load(x, 0)) * load(x, WIDTH)))
 
@@ -86,12 +78,6 @@ INSTRUCTIONS = {
         AVX2: {r"vfmadd\d+ps.*ymm": 2},
         AVX512: {r"vfmadd\d+ps.*zmm": 1},
         NEON: {r"fmla\s+v\d+\.4s": 4},
-    },
-    integer_layer: {
-        SSE: {r"\bpmaddwd.*xmm": 8, r"\bcvtdq2ps.*xmm": 4},
-        AVX2: {r"vpmaddwd.*ymm": 4, r"vcvtdq2ps.*ymm": 2},
-        AVX512: {r"vpmaddwd.*zmm": 2, r"vcvtdq2ps.*zmm": 1},
-        NEON: {r"sm(?:ull|lal)2?\s+v\d+\.4s": 16, r"scvtf\s+v\d+\.4s": 4},
     },
     packed_product: {
         SSE: {r"\bpaddd.*xmm": 8},

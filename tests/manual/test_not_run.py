@@ -70,9 +70,7 @@ class Parsed(BaseException):
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules:RuntimeWarning")
 def test_a_tool_loads_and_accepts_its_arguments(example, monkeypatch):
     """Benchmarks, training, wheels and mutations take minutes, a data folder or more packages."""
-    _, _, module, *words = (word for word in without_variables(example) if word != "&")
-    if "[--voice-db -10]" in example.text:
-        pytest.xfail("docs/benchmarks.md gives a flag that barge_in does not have")
+    _, _, module, *words = without_variables(example)
     name = ROOT / module.replace(".", "/")
     source = name / "__main__.py" if name.is_dir() else name.with_suffix(".py")
     assert "argparse" in source.read_text("utf-8"), "nothing would stop it before its work"

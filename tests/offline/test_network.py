@@ -10,7 +10,7 @@ from echo_ddsaf.offline._fit.features import BAND_FEATURES, BIN_FEATURES, Featur
 @pytest.mark.parametrize(("frames", "bins"), [(100, 513), (5, 257)])
 def test_the_gains_are_those_of_the_training_model(frames, bins):
     torch = pytest.importorskip("torch")
-    from tools.benchmarks.files.suppressor.model import STRIDE, Model
+    from tools.training.files.model import STRIDE, Model
 
     rng = np.random.default_rng(0)
     by_band = rng.normal(0, 0.3, (frames, len(spreading(bins)), BAND_FEATURES)).astype("f4")

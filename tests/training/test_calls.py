@@ -25,7 +25,8 @@ def test_a_scene_follows_from_its_seed(scene):
     assert np.isfinite(first.mic).all()
     assert np.array_equal(first.mic, again.mic)
     assert not np.array_equal(first.mic, other.mic)
-    assert first.far.any() != scene.endswith("silent_far_end")
+    is_silent = scene.endswith(("silent_far_end", "cries", "clean_voice"))
+    assert first.far.any() != is_silent or scene == "keypad"  # which may have a prompt
 
 
 def test_validation_shares_no_clip_with_training():

@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 
+from echo_ddsaf.canceller._suppressor import _features
+from echo_ddsaf.canceller._suppressor._bands import STEP_MS
+from echo_ddsaf.canceller._suppressor._features import BAND_SOUND_FEATURES, WHOLE_SOUND_FEATURES
 from echo_ddsaf.simulation import make_scene, sparse_room
 from tests.support import RATE, far_speech, near_speech
 from tools.benchmarks.systems import SYSTEMS
-from tools.training import examples, features
+from tools.training import examples
 from tools.training.calls import sources
 from tools.training.calls.scenes import Call
-from tools.training.features import BAND_SOUND_FEATURES, STEP_MS, WHOLE_SOUND_FEATURES
 
 STEPS_PER_S = 1000 // STEP_MS
 
@@ -33,6 +35,7 @@ def test_the_features_of_the_echo_are_zero_just_while_the_far_end_is_silent():
     scene = echo_scene(4)
     far = scene.far.copy()
     far[3 * RATE : 3 * RATE + 320] = 0  # a hole
+    scene.mic[RATE + 160 :] = scene.mic[RATE:-160].copy()  # and a jump
     for given, is_told in ((0 * far, False), (far, True)):
         seen = examples.watch(scene.mic, given, RATE)
         of_bands, of_whole = seen.of_bands.any(axis=(0, 1)), seen.of_whole.any(axis=0)
@@ -41,11 +44,11 @@ def test_the_features_of_the_echo_are_zero_just_while_the_far_end_is_silent():
         assert (of_whole[WHOLE_SOUND_FEATURES:] == is_told).all()
 
 
-def test_the_last_features_tell_a_loudspeaker_from_a_headset():
+def test_the_beliefs_features_tell_a_loudspeaker_from_a_headset():
     scene = echo_scene(8)
     hiss = 1e-3 * sources.white(np.random.default_rng(0), len(scene.mic))
     loudspeaker, headset = (
-        examples.watch(mic, scene.far, RATE).of_whole[-STEPS_PER_S:, -2:].mean(axis=0) / 2
+        examples.watch(mic, scene.far, RATE).of_whole[-STEPS_PER_S:, -3:-1].mean(axis=0) / 2
         for mic in (scene.mic, hiss)
     )
     assert (loudspeaker > 0.9).all()  # the probability of an echo, and the delay's confidence
@@ -56,8 +59,8 @@ def test_a_louder_microphone_changes_one_feature_alone():
     mic = 0.01 * sources.white(np.random.default_rng(0), 2 * RATE) + near_speech(2)
     quiet, loud = (examples.watch(gain * mic, 0 * mic, RATE).of_bands for gain in (0.5, 2))
     change = np.median(loud - quiet, axis=(0, 1))
-    assert change[features.LOG_POWER] == pytest.approx(4 / features.LOG2_PER_UNIT, abs=0.01)
-    assert abs(np.delete(loud - quiet, features.LOG_POWER, axis=2)).mean() < 1e-3
+    assert change[_features.LOG_POWER] == pytest.approx(4 / _features.LOG2_PER_UNIT, abs=0.01)
+    assert abs(np.delete(loud - quiet, _features.LOG_POWER, axis=2)).mean() < 1e-3
 
 
 def test_a_wild_block_is_forgotten_within_2_s():

@@ -1,17 +1,20 @@
 import re
 import sys
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 import soundfile
 
+from echo_ddsaf._kernels import REAL, Floats, Table, bind, zeros
+from echo_ddsaf.canceller._suppressor import _network
+from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, WHOLE_FEATURES
+from echo_ddsaf.canceller._suppressor._network import TRUNK_STEPS
 from tests.support import near_speech
 from tools.training import checkpoint
 from tools.training.calls.corpus import digest
-from tools.training.features import BAND_FEATURES, BANDS, SPEECH_BANDS, WHOLE_FEATURES
-from tools.training.kernels import run_network
 from tools.training.recipe import RECIPE
-from tools.training.shape import TRUNK_STEPS
 
 torch = pytest.importorskip("torch")
 
@@ -20,13 +23,13 @@ from tools.training import model  # noqa: E402
 from tools.training.model import Network, from_weights  # noqa: E402
 
 SMALL = {
-    "updates": 4,
+    "updates|last_update": 4,
     "calls_per_update": 2,
     "pool_shards": 1,
     "updates_per_shard": 3,
     "validation_shards": 1,
     "echo|silent_far_end|full_band_silent_far_end": 1,
-    "headset|idle_far_end|full_band_echo": 0,
+    "headset|idle_far_end|full_band_echo|first_words|rough_echo|odd_echo|cries": 0,
 }
 
 
@@ -60,7 +63,7 @@ def train(tmp_path, monkeypatch):
 def test_a_run_that_is_resumed_elsewhere_ends_as_an_unbroken_one(train, tmp_path, monkeypatch):
     whole = train("denoiser", "whole", "--from-scratch")
     part = train("denoiser", "part", "--from-scratch", "--until", "2")
-    monkeypatch.setattr(checkpoint, "COMMITTED", tmp_path / "part")
+    monkeypatch.setattr(checkpoint, "SHIPPED", tmp_path / "part")
     resumed = train("denoiser", "elsewhere")
     assert (part.updates, resumed.updates) == (2, 4)
     assert not np.array_equal(part.arrays["weights/place"], whole.arrays["weights/place"])
@@ -68,7 +71,9 @@ def test_a_run_that_is_resumed_elsewhere_ends_as_an_unbroken_one(train, tmp_path
     assert all(np.array_equal(x, whole.arrays[name]) for name, x in resumed.arrays.items())
     assert resumed.history == whole.history
     assert [(e["stage"]["name"], e["stage"]["seed"], e["data_sha256"]) for e in whole.history] == [
-        ("noise", 1, digest(tmp_path / "data")),
+        ("common", 1, digest(tmp_path / "data")),
+        ("broad", 2, digest(tmp_path / "data")),
+        ("rough", 4, digest(tmp_path / "data")),
         ("denoiser", 3, digest(tmp_path / "data")),
     ]
 
@@ -80,6 +85,33 @@ def random_features(steps, bands=SPEECH_BANDS):
 
 def stored(network):
     return {name: weight.numpy() for name, weight in network.state_dict().items()}
+
+
+class Alone(NamedTuple):
+    network: _network.Network
+    of_bands: Table
+    of_whole: Floats
+    speech: Floats
+
+
+def take_step(alone, step):
+    _network.take_in(alone.network, alone.of_bands)
+    if step % TRUNK_STEPS == 0:
+        alone.speech[0] = _network.run_trunk(alone.network, 0, alone.of_whole)
+    _network.find_gains(alone.network, 0, alone.of_bands)
+
+
+def run_network(weights, of_bands, of_whole):
+    """Each step's gains and probability of speech."""
+    network = _network.make_network(_network.arrange(weights), 1, BANDS // 16)
+    table = Table.zeros(REAL, BAND_FEATURES, BANDS // 16)
+    a = Alone(network, table, zeros(WHOLE_FEATURES), zeros(1))
+    take, results = bind(take_step, a, int), []
+    for step, a.of_whole[:] in enumerate(of_whole):
+        table.write(of_bands[step].T)
+        take(step)
+        results.append(np.append(network.gains.read(), a.speech))
+    return np.array(results)
 
 
 @torch.no_grad()

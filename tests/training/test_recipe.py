@@ -1,19 +1,18 @@
+from dataclasses import asdict
+
 import pytest
 
 from echo_ddsaf import EchoError
 from tools.training import checkpoint
 from tools.training.recipe import RECIPE, read_stages
-from tools.training.shape import products_per_step
 
 
 @pytest.mark.parametrize("name", ["suppressor", "denoiser"])
-def test_both_networks_start_from_the_stage_on_noise(name):
-    assert [stage.name for stage in read_stages(RECIPE, name)] == ["noise", name]
-
-
-@pytest.mark.parametrize(("name", "shipped"), [("suppressor", 280_704), ("denoiser", 511_168)])
-def test_a_network_has_no_more_products_than_the_shipped_one(name, shipped):
-    assert products_per_step(read_stages(RECIPE, name)[-1].blocks) <= shipped
+def test_a_shipped_network_comes_from_the_whole_of_its_recipe(name):
+    history = checkpoint.load(checkpoint.SHIPPED / f"{name}.npz").history
+    made = [(entry["stage"], entry["last_update"]) for entry in history]
+    assert made == [(asdict(s), s.last_update or s.updates) for s in read_stages(RECIPE, name)]
+    assert len({entry["data_sha256"] for entry in history}) == 1
 
 
 @pytest.mark.parametrize(
@@ -21,8 +20,8 @@ def test_a_network_has_no_more_products_than_the_shipped_one(name, shipped):
     [
         ("[denoiser]", "[denoiser", "is no recipe"),
         ("seed = 3", "sead = 3", "sead"),
-        ('start = "noise"', 'start = "hum"', "no stage 'hum'"),
-        ('start = "noise"', 'start = "denoiser"', "starts from itself"),
+        ('start = "common"', 'start = "hum"', "no stage 'hum'"),
+        ('start = "common"', 'start = "denoiser"', "starts from itself"),
         ("blocks = 4", "blocks = 1", "at least the blocks"),
         ("headset =", "handset =", "no scene 'handset'"),
     ],

@@ -1,25 +1,26 @@
 """Train a stage of the recipe, after those that it starts from, into WORK/STAGE.npz.
 
-A stage goes on from its checkpoint in WORK, or else from the one in tools/training/checkpoints, so
-the same command resumes after any interruption. It uses one core. Two stages can run side by side
-in one WORK folder.
+It goes on from the latest stage's checkpoint in WORK, or else from a shipped network, so the same
+command resumes after any interruption. It uses one core.
 """
 
 import argparse
 import ctypes
 import platform
 import sys
+from functools import cache
 from pathlib import Path
 
 import torch
 
 from echo_ddsaf import EchoError
+from echo_ddsaf.canceller._suppressor._network import WEIGHTS_FILES
 from tools.benchmarks.command import positive
 from tools.training import checkpoint
 from tools.training.calls.corpus import digest, load_corpus
 from tools.training.fit import Learner, fit
-from tools.training.recipe import RECIPE, read_stages
-from tools.training.shape import products_per_step
+from tools.training.model import products_per_step
+from tools.training.recipe import RECIPE, Stage, read_stages
 
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -32,42 +33,55 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
+def _latest(stages: list[Stage], folders: list[Path]) -> tuple[int, checkpoint.Checkpoint | None]:
+    """The place of the last stage that has a checkpoint, and that checkpoint."""
+    for place in reversed(range(len(stages))):
+        for folder in folders:
+            if (path := folder / f"{stages[place].name}.npz").exists():
+                return place, checkpoint.load(path)
+    return 0, None
+
+
 def train(arguments: argparse.Namespace) -> None:
     stages = read_stages(arguments.recipe, arguments.stage)
-    data_digest, corpus, start = digest(arguments.data), None, None
-    folders = [arguments.work] if arguments.from_scratch else [arguments.work, checkpoint.COMMITTED]
-    for stage in stages:
-        paths = [folder / f"{stage.name}.npz" for folder in folders]
-        found = next((path for path in paths if path.exists()), None)
-        start = checkpoint.load(found) if found else start
-        learner = Learner(stage, start, is_resumed=bool(found))
-        pauses = arguments.until and stage is stages[-1]
-        until = min(arguments.until, stage.updates) if pauses else stage.updates
+    folders = [arguments.work] if arguments.from_scratch else [arguments.work, checkpoint.SHIPPED]
+    first, start = _latest(stages, folders)
+    data_digest = digest(arguments.data)
+    corpus = cache(lambda: load_corpus(arguments.data, arguments.work))
+    for stage in stages[first:]:
+        learner = Learner(stage, start, is_resumed=stage is stages[first])
+        until = stage.last_update or stage.updates
+        until = min(arguments.until, until) if arguments.until and stage is stages[-1] else until
         print(
-            f"{stage.name}: {learner.updates} of {stage.updates} updates are made; "
+            f"{stage.name}: {learner.updates} of {until} updates are made; "
             f"{products_per_step(stage.blocks)} products a step",
             flush=True,
         )
         if learner.updates < until:
-            corpus = corpus or load_corpus(arguments.data, arguments.work)
-            fit(learner, corpus, data_digest, until, paths[0])
+            fit(learner, corpus(), data_digest, until, arguments.work / f"{stage.name}.npz")
             start = learner.to_checkpoint(data_digest)
+    if arguments.ship and start:
+        checkpoint.ship(start, checkpoint.SHIPPED / f"{arguments.stage}.npz")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.training", description=__doc__)
-    parser.add_argument("stage", help="noise, suppressor or denoiser")
+    parser.add_argument("stage", help="suppressor, denoiser, or a stage before them")
     parser.add_argument(
         "data", type=Path, help="the data folder; see tools/training/calls/corpus.py"
     )
     parser.add_argument("work", type=Path, help="for decoded sound (2.2 GB) and checkpoints")
     parser.add_argument("--recipe", type=Path, default=RECIPE, help="default: recipe.toml")
     parser.add_argument("--until", type=positive, metavar="UPDATE", help="pause the stage there")
-    parser.add_argument("--from-scratch", action="store_true", help="use no committed checkpoint")
+    parser.add_argument("--from-scratch", action="store_true", help="start from no shipped network")
+    parser.add_argument("--ship", action="store_true", help="write the weights into the package")
+    arguments = parser.parse_args()
+    if arguments.ship and f"{arguments.stage}.npz" not in WEIGHTS_FILES.values():
+        parser.error("only suppressor and denoiser ship; name one of them, or drop --ship")
     torch.set_num_threads(1)
     _keep_freed_memory()
     try:
-        train(parser.parse_args())
+        train(arguments)
     except (EchoError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._features import LOG_POWER
 from tools.training.calls.corpus import Corpus
 from tools.training.calls.scenes import SCENE_S, make_calls
 from tools.training.examples import FEATURE_STEP, Example, observe
-from tools.training.features import LOG_POWER, SPEECH_BANDS
 from tools.training.model import PRECISION
 from tools.training.recipe import Stage
 

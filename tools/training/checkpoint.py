@@ -6,7 +6,8 @@
     memory                  the network's state in the calls under way
 
 The history has an entry for each stretch of updates, from the first stage on. Each entry holds its
-stage's configuration and the digest of the data.
+stage's configuration and the digest of the data. A shipped file holds the record, and the weights
+under their bare names.
 """
 
 import json
@@ -19,9 +20,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf import EchoError
+from echo_ddsaf.canceller import _suppressor
 
 VERSION = 1
-COMMITTED = Path(__file__).with_name("checkpoints")
+SHIPPED = Path(_suppressor.__file__).parent
 
 History = list[dict[str, Any]]
 
@@ -51,6 +53,10 @@ def save(checkpoint: Checkpoint, path: Path) -> None:
     partial.replace(path)
 
 
+def ship(checkpoint: Checkpoint, path: Path) -> None:
+    save(checkpoint._replace(arrays=checkpoint.under("weights")), path)
+
+
 def load(path: Path) -> Checkpoint:
     try:
         with np.load(path, allow_pickle=False) as stored:
@@ -60,4 +66,6 @@ def load(path: Path) -> Checkpoint:
         raise EchoError(f"{path} is no checkpoint; name a file that training wrote") from None
     if record["version"] != VERSION:
         raise EchoError(f"{path} has version {record['version']}; use the code that wrote it")
+    if "memory" not in arrays:  # a shipped file
+        arrays = {f"weights/{name}": weight for name, weight in arrays.items()}
     return Checkpoint(record["updates"], record["history"], arrays)

@@ -9,10 +9,10 @@ from echo_ddsaf.canceller import _suppressor
 
 HEAD = """# Credits for the training sound
 
-`suppressor.npz` and `denoiser.npz` were trained on a part of the sound below, and the repository's
-training checkpoint on all of it. It was excerpted, mixed, filtered and resampled, and none of it
-ships with the package. For the checkpoint, some voices were cleaned with GTCRN (Rong et al., MIT
-licence). The CC BY licences are at https://creativecommons.org/licenses/.
+`suppressor.npz`, `denoiser.npz` and `file_suppressor.npz` were trained on the sound below. It was
+excerpted, mixed, filtered and resampled, and none of it ships with the package. Some voices were
+cleaned with GTCRN (Rong et al., MIT licence). The CC BY licences are at
+https://creativecommons.org/licenses/.
 
 ## LibriSpeech
 

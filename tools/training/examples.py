@@ -12,18 +12,11 @@ from echo_ddsaf.canceller import _subband_loop
 from echo_ddsaf.canceller._alignment._history import HIGH_PASS_HZ
 from echo_ddsaf.canceller._engines._filterbank import make_filterbank
 from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout, make_layout
+from echo_ddsaf.canceller._suppressor import _features
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, STEP_HOPS, band_edges
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, LIMIT, WHOLE_FEATURES
 from tools.training.calls.scenes import Call
 from tools.training.calls.sources import Audio
-from tools.training.features import (
-    BAND_FEATURES,
-    LIMIT,
-    SPEECH_BANDS,
-    STEP_HOPS,
-    WHOLE_FEATURES,
-    band_edges,
-    make_features,
-    take_hop,
-)
 
 Spectra = NDArray[np.complex64]  # (hops, bins)
 
@@ -59,15 +52,20 @@ class Example(NamedTuple):
     noise: Audio  # (bands,): the power of its steady part, likewise
 
 
+def _take_hop(stream: _subband_loop.SubbandStream, hop_of_step: int) -> None:
+    """The suppressor's first part, with no network after it."""
+    f, status, health = stream.suppressor.features, stream.alignment.status, stream.meter.health
+    _features.gather(f, 0, stream.engine.signals[0], stream.subtraction.error[0], hop_of_step)
+    if hop_of_step == STEP_HOPS - 1:
+        _features.describe(f, 0, status, health)
+
+
 def watch(mic: Audio, far: Audio, rate_hz: int, echo: str = "unknown") -> Seen:
     layout = make_layout(rate_hz, Settings(echo=echo), 1, 1)
     stream = _subband_loop.make_stream(layout, with_suppressor=False)
-    table = stream.subtraction.error
-    features = make_features(
-        layout, stream.engine.signals, table, stream.alignment.status, stream.meter.health
-    )
+    table, features = stream.subtraction.error, stream.suppressor.features
     run = bind(_subband_loop.run, stream, np.float32, np.float32, np.float32)
-    take = bind(take_hop, features, int)
+    take = bind(_take_hop, stream, int)
 
     hop = layout.hop_samples
     steps = (len(mic) // hop - 1) // STEP_HOPS

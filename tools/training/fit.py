@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from echo_ddsaf.canceller._suppressor._network import TRUNK_STEPS
 from tools.training import checkpoint, loss
 from tools.training.batches import (
     CHUNK_STEPS,
@@ -25,7 +26,6 @@ from tools.training.checkpoint import Checkpoint
 from tools.training.examples import Example
 from tools.training.model import PRECISION, Network, from_weights
 from tools.training.recipe import Aim, Stage
-from tools.training.shape import TRUNK_STEPS
 
 WEIGHT_DECAY = 0.05
 WARMUP_UPDATES = 100
@@ -95,7 +95,7 @@ class Learner:
         adam = torch.optim.AdamW(others.values(), betas=(0.9, 0.99), weight_decay=0, fused=True)
         self._optimisers = {muon: matrices, adam: others}
         if start and is_resumed:
-            self.updates, memory = start.updates, torch.from_numpy(start.arrays["memory"])
+            self.updates, memory = start.updates, torch.as_tensor(start.arrays.get("memory", 0))
             self._memory = memory if memory.shape == self._memory.shape else self._memory
             for optimiser, weights in self._optimisers.items():
                 for name, weight in weights.items():

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, softplus
 
 from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, STEP_MS, band_edges
+from echo_ddsaf.canceller._suppressor._network import TRUNK_STEPS
 from tools.training.examples import COSINE, ERROR, VOICE
-from tools.training.features import SPEECH_BANDS, STEP_MS, band_edges
 from tools.training.recipe import Aim
-from tools.training.shape import TRUNK_STEPS
 
 # One step is judged for each run of the trunk, and the steps here are those.
 _JUDGED_MS = TRUNK_STEPS * STEP_MS

@@ -1,4 +1,4 @@
-"""The network of shape.py, in torch."""
+"""The network of the package's `_suppressor/_network.py`, in torch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, linear
 
-from tools.training.features import (
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._features import (
     BAND_FEATURES,
     BAND_SOUND_FEATURES,
-    SPEECH_BANDS,
     WHOLE_FEATURES,
     WHOLE_SOUND_FEATURES,
 )
-from tools.training.shape import (
+from echo_ddsaf.canceller._suppressor._network import (
     CHANNELS,
     GROUP_BANDS,
     GROUPS,
@@ -120,6 +120,14 @@ class Network(nn.Module):
         lent = context.unflatten(2, (GROUPS, GROUP_BANDS))[:, :, LENDING_GROUP].float()
         units = self.of_band(of_bands.float()) + lent.mean(dim=2, keepdim=True)
         return self.gain(units.relu()).sigmoid()[..., 0]
+
+
+def products_per_step(blocks: int) -> int:
+    """The multiplications by a weight in a mean step, up to 8 kHz."""
+    block = (1 + 2 + 8) * CHANNELS + GROUPS  # A, J, the LSTM and M, for one channel of one group
+    ends = GROUP_BANDS * (BAND_FEATURES + HEAD_UNITS) + 1  # E, C and s, likewise
+    trunk = CHANNELS * (GROUPS * (blocks * block + ends) + WHOLE_FEATURES)
+    return trunk // TRUNK_STEPS + SPEECH_BANDS * HEAD_UNITS * (BAND_FEATURES + 1)
 
 
 def from_weights(weights: Mapping[str, NDArray[Any]], blocks: int) -> Network:

@@ -34,6 +34,7 @@ class Stage:
     validation_shards: int
     aim: Aim
     start: str | None = None
+    last_update: int | None = None
 
 
 def read_stages(path: Path, last: str) -> list[Stage]:

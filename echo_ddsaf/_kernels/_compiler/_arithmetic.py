@@ -4,7 +4,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -177,45 +176,6 @@ def _rough_log2(builder: Any, a: Any) -> Any:
     bits = builder.sitofp(builder.bitcast(a, INTEGERS), FLOATS)
     scaled = builder.fmul(bits, FLOATS(1 / _lanes.MANTISSA_SCALE))
     return builder.fsub(scaled, FLOATS(_lanes.EXPONENT_BIAS))
-
-
-@_of_real_lanes(_lanes.from_integers)
-def _from_integers(builder: Any, a: Any) -> Any:
-    return builder.sitofp(builder.bitcast(a, INTEGERS), FLOATS)
-
-
-def _fenced(builder: Any, integers: Any) -> Any:
-    """The same value, which LLVM cannot merge into a longer sum. Only floats have a fence."""
-    floats = builder.bitcast(integers, FLOATS)
-    return builder.bitcast(_intrinsic("arithmetic.fence")(builder, floats), INTEGERS)
-
-
-def _add_products(first_byte: int) -> Callable[..., Any]:
-    """Written in the shape that LLVM turns into pmaddwd on x86 and smlal on ARM."""
-
-    def vector(bits: int, count: int = 2 * WIDTH) -> Any:
-        return ir.VectorType(ir.IntType(bits), count)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def picked(source: Any, places: range) -> Any:
-            return builder.shuffle_vector(source, source, vector(32, len(places))(list(places)))
-
-        pair = context.cast(builder, values[2], signature.args[2], types.int32)
-        one = builder.insert_element(INTEGERS(ir.Undefined), pair, _LANE_ZERO)
-        inputs = builder.bitcast(builder.shuffle_vector(one, one, INTEGERS(None)), vector(16))
-        all_weights = builder.bitcast(values[1], vector(8, 4 * WIDTH))
-        weights = picked(all_weights, range(first_byte, first_byte + 2 * WIDTH))
-        products = builder.mul(*(builder.sext(x, vector(32)) for x in (weights, inputs)))
-        dots = builder.add(*(picked(products, range(part, 2 * WIDTH, 2)) for part in (0, 1)))
-        if llvm.llvm_version_info < (20,):  # these regroup the additions, and so lose the shape
-            dots = _fenced(builder, dots)
-        return builder.bitcast(builder.add(builder.bitcast(values[0], INTEGERS), dots), FLOATS)
-
-    return lower
-
-
-define(_lanes.add_first_products, lambda *_: LANES, _add_products(0))
-define(_lanes.add_second_products, lambda *_: LANES, _add_products(2 * WIDTH))
 
 
 def _pack(builder: Any, z: Parts) -> Parts:

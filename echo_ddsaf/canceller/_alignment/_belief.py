@@ -17,7 +17,9 @@ _STEADY_JUMP_RATE = 1e-6
 # A call that has had one will have more. Each adds this much, which fades in 10 s of playback.
 _RATE_PER_JUMP = 0.002
 _RATE_DECAY = 0.9996
-# A client's buffer empties in about 0.2 s of silence. The delay then changes with this chance.
+# A client's buffer outlasts 60 ms of silence, and then empties in about 0.2 s. The delay then
+# changes with this chance.
+_BUFFERED_HOPS = 15
 _EMPTYING_PER_HOP = 0.02
 _MAX_DOUBT = 0.5
 # Doubt ends within about four hops of clean echo at the filter's delay.
@@ -61,9 +63,9 @@ def play(b: Record, has_room: bool, fit: float) -> None:
 
 
 @kernel
-def pause(b: Record) -> None:
-    """The transitions in one hop of silence."""
-    b.doubt += _EMPTYING_PER_HOP * (_MAX_DOUBT - b.doubt)
+def pause(b: Record, hops: int) -> None:
+    """The transitions in the last of so many hops of silence."""
+    b.doubt += _EMPTYING_PER_HOP * (_MAX_DOUBT - b.doubt) * (hops > _BUFFERED_HOPS)
 
 
 @kernel
@@ -79,8 +81,13 @@ def jump_prior(b: Record, hops: float, lags: int) -> float:
 
 
 @kernel
+def recent_jumps(b: Record) -> float:
+    return float((b.jump_rate - _STEADY_JUMP_RATE) / _RATE_PER_JUMP)
+
+
+@kernel
 def is_rough(b: Record) -> bool:
-    return bool(b.jump_rate > _RATE_PER_JUMP / 2)
+    return recent_jumps(b) > 0.5
 
 
 @kernel

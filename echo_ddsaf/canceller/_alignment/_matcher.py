@@ -38,7 +38,7 @@ from echo_ddsaf._kernels import (
     total,
     unpack,
 )
-from echo_ddsaf.canceller._alignment._belief import ROOM_CHANGES, SURE, expects_jump, jump_prior
+from echo_ddsaf.canceller._alignment._belief import ROOM_CHANGES, expects_jump, jump_prior
 from echo_ddsaf.canceller._alignment._peaks import CANDIDATES, summit
 from echo_ddsaf.canceller._alignment._placement import LEAD_HOPS
 from echo_ddsaf.canceller._layout import HOP_MS, HOPS_PER_FRAME, TINY, Layout
@@ -100,9 +100,10 @@ def make_matcher(layout: Layout) -> Matcher:
         sums=records(lags, weight=0.0, bound=0.0),  # bound: the score if all phases lined up
         state=record(
             lags=0,  # that are searched
-            earliest=0,  # the prediction's delay, in samples: that of lag LEAD_HOPS
+            slip=0.0,  # samples that the next gains in each hop: Y is stretched like the echo
+            earliest=0.0,  # the prediction's delay, in samples: that of lag LEAD_HOPS
             heard=0.0,  # this hop's energy
-            is_paused=False,  # the far end or the microphone is silent; set by the caller
+            paused_hops=0,  # for which the far end or the microphone is silent; set by the caller
             floor=0.0,  # under which a bin says little
             decay=0.0,  # of all sums in this hop
             usual_score=0.0,  # these two are of the last seconds in which the room was known
@@ -129,16 +130,19 @@ def _least_score(state: Record) -> float:
 
 
 @kernel
-def plan(m: Matcher, belief: Record, position: float, can_search: bool) -> int:
+def plan(m: Matcher, belief: Record, position: float, slip: float, can_search: bool) -> int:
     """How many of the latest hops' predictions the search needs: none, one, or all."""
     state, hop = m.state, m.layout.hop_samples
     # A search that has begun goes on until the fit is twice as good as the least.
     least = _least_score(state) * state.weight * (2 if state.lags else 1)
     is_suspect = _NATS_PER_SCORE * (least - state.score) > 1
-    earliest = max(int(position) - (_REACH_HOPS - LEAD_HOPS) * hop, 0)
+    earliest = max(int(position) - (_REACH_HOPS - LEAD_HOPS) * hop, LEAD_HOPS * hop * (slip != 0))
+    state.slip = slip * hop
+    state.earliest += state.slip
+    has_strayed = state.earliest < 0 or abs(earliest - state.earliest) > _REACH_HOPS * hop / 2
     if not (can_search and (is_suspect or expects_jump(belief))):
         state.lags = 0
-    elif not state.lags or abs(earliest - state.earliest) > _REACH_HOPS * hop / 2:
+    elif has_strayed or not state.lags:
         in_range = max(m.layout.max_delay_samples - earliest, 0) // hop
         state.earliest, state.lags = earliest, min(in_range + LEAD_HOPS + 1, len(m.sums))
         for sums in m.sums:
@@ -164,7 +168,6 @@ def _score_in_place(m: Matcher, signals: Table, knows_room: bool) -> None:
         score += 2 * real_product(d, y) * scale
         weight += power(y) * scale
         error += power(d - y)
-        y = y if knows_room else signals[group].echo  # only the background filter keeps up then
         scale = k / (power(d - y) + _LEAST_LEAK * power(y) + state.floor)
         slope += (y * conj(d)).imag * scale
         curvature += power(y) * k * scale
@@ -175,10 +178,10 @@ def _score_in_place(m: Matcher, signals: Table, knows_room: bool) -> None:
         state.usual_weight = _USUAL_DECAY * state.usual_weight + total(weight) + TINY
     heard = state.heard + TINY
     now += _SCORE_PER_HALVING * math.log2(max(heard / (total(error) + _LEAST_LEAK * heard), 1.0))
-    slowest = _PAUSE_DECAY if state.is_paused else _SLOWEST_DECAY
+    slowest = _PAUSE_DECAY if state.paused_hops else _SLOWEST_DECAY
     state.decay = min(1 - total(weight) / _MEMORY_WEIGHT, slowest)
-    decay = 0.0 if state.score < 0 < now else state.decay
-    state.score, state.weight = decay * state.score + now, decay * state.weight + total(weight)
+    state.score = state.decay * state.score + now
+    state.weight = state.decay * state.weight + total(weight)
     state.precision = total(curvature) + TINY
     turn = min(max(total(slope) / state.precision, -math.pi / _BINS), math.pi / _BINS)
     state.offset = turn * m.layout.frame_samples / (2 * math.pi)
@@ -223,7 +226,7 @@ def _peak(m: Matcher, lag: int) -> tuple[float, float]:
     between = summit(points[best - 1], points[best], points[best + 1])
     hops = lag - LEAD_HOPS + (best + between) / _HOP_POINTS
     score = _LAG_POINTS * points[best] - m.sums[lag].weight / 2
-    return m.state.earliest + hops * m.layout.hop_samples, float(score)
+    return m.state.earliest + hops * (m.layout.hop_samples - m.state.slip), float(score)
 
 
 @kernel
@@ -246,9 +249,7 @@ def _compare(m: Matcher, belief: Record, position: float) -> None:
         (delay, score), below = _peak(m, lag), bound
         prior = jump_prior(belief, (delay - position) / m.layout.hop_samples, len(m.sums))
         odds = prior / (_HOP_POINTS / 2) * _likelihood(score)
-        is_far = abs(delay - position) > m.layout.frame_samples
-        is_second_path = is_far and state.score > 0 and belief.doubt < 1 - SURE
-        if odds > best and not is_second_path and score > least_score * m.sums[lag].weight:
+        if odds > best and score > least_score * m.sums[lag].weight:
             best, jump, best_score = odds, delay - position, score
     state.staying = (stay + other_room) / (stay + other_room + jumping + best)
     if best > max(stay, 1.0) + other_room:

@@ -8,6 +8,7 @@ from echo_ddsaf.canceller._alignment._correlator import Correlator, make_correla
 from echo_ddsaf.canceller._alignment._direction import Direction, make_direction
 from echo_ddsaf.canceller._alignment._matcher import Matcher, make_matcher
 from echo_ddsaf.canceller._alignment._placement import Placement, make_placement
+from echo_ddsaf.canceller._alignment._slip import make_line
 from echo_ddsaf.canceller._alignment._whitening import Whitening, make_whitening
 from echo_ddsaf.canceller._layout import Layout
 from echo_ddsaf.canceller._messages import make_status
@@ -20,6 +21,7 @@ class Alignment(NamedTuple):
     direction: Direction
     matcher: Matcher
     placement: Placement
+    line: Record
     belief: Record
     state: Record
     status: Record
@@ -33,9 +35,11 @@ def make_alignment(layout: Layout) -> Alignment:
         direction=make_direction(layout),
         matcher=make_matcher(layout),
         placement=make_placement(layout),
+        line=make_line(),
         belief=make_belief(layout.echo_prior),
         state=record(
             fit=0.0,  # the matcher's, over the last 0.2 s of playback
+            significance=0.0,  # of the correlation's strongest peak, over chance
             is_provisional=True,  # the next peak places the filter, wherever it is now
             path_hops=0,  # for which a path has been seen outside the filter
             taught_hops=0,  # of playback that was no tone

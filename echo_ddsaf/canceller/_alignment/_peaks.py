@@ -2,24 +2,21 @@
 
 import math
 
-import numpy as np
-
-from echo_ddsaf._kernels import inverse, kernel, power, splat, sqrt, total, unpack
+from echo_ddsaf._kernels import conj, inverse, kernel, power, splat, sqrt, total, unpack
 from echo_ddsaf.canceller._alignment._correlator import (
     LAG_POINTS,
     Correlator,
     partition_of,
+    source_slot,
     sums_of,
 )
-from echo_ddsaf.canceller._alignment._whitening import GROUPS
+from echo_ddsaf.canceller._alignment._whitening import GROUPS, Spectra
 from echo_ddsaf.canceller._layout import TINY
 
 # Partitions that are transformed back in each search.
 CANDIDATES = 3
 # A peak must stand this far above chance. Unrelated speech and music stay under it.
 SIGNIFICANCE = 7.5
-# It must also stand out of its own partition: a held note correlates at every lag.
-_MIN_CREST = 3.5
 # The direct path can come up to 100 ms before the strongest one.
 _ONSET_SIGNIFICANCE = 6.5
 _ONSET_PARTITIONS = 6
@@ -55,12 +52,10 @@ def phase_linearity(c: Correlator, partition: int, height: float) -> float:
 
 
 @kernel
-def _find_peak(
+def _read_peak(
     c: Correlator, partition: int, low_samples: float, high_samples: float, enough: float
 ) -> tuple[float, float]:
-    """Lag and height of the partition's first peak above `enough`, or else of its highest."""
-    for group in range(GROUPS):
-        c.lag_spectrum[group] = unpack(c.cross[c.state.channel, partition, group])
+    """Lag and height of `lag_spectrum`'s first peak above `enough`, or else of its highest."""
     inverse(c.lag_transform, c.lag_spectrum)
     points = c.lag_transform.samples[:LAG_POINTS]  # negative lags wrap round, as indices do
     centre = partition * c.step_samples
@@ -75,6 +70,28 @@ def _find_peak(
             break
     between = summit(abs(points[best - 1]), height, abs(points[best + 1]))
     return centre + (best + between) * c.samples_per_point, height
+
+
+@kernel
+def _find_peak(
+    c: Correlator, partition: int, low_samples: float, high_samples: float, enough: float
+) -> tuple[float, float]:
+    for group in range(GROUPS):
+        c.lag_spectrum[group] = unpack(c.cross[c.state.channel, partition, group])
+    return _read_peak(c, partition, low_samples, high_samples, enough)
+
+
+@kernel
+def newest_peak(c: Correlator, copy: Spectra, partition: int) -> tuple[float, float]:
+    """Lag and significance of a partition's highest peak, in the copy's newest frame alone."""
+    source, energy = c.source[source_slot(c, partition)], splat(0)
+    for group in range(GROUPS):
+        c.lag_spectrum[group] = copy.whitened[c.state.channel, group] * conj(unpack(source[group]))
+        energy += power(c.lag_spectrum[group])
+    if total(energy) < 1:  # less than one bin
+        return 0.0, 0.0
+    lag, height = _read_peak(c, partition, 0.0, float(c.longest_samples), math.inf)
+    return lag, height / rms_of(total(energy))
 
 
 @kernel
@@ -101,7 +118,7 @@ def chance_factor(c: Correlator) -> float:
 def strongest_peak(
     c: Correlator, factor: float, first: float, end: float
 ) -> tuple[float, float, float]:
-    """Lag, height and significance of the highest sharp peak outside a span of lags, or zeros."""
+    """Lag, height and significance of the highest peak outside a span of lags, or zeros."""
     lag = height = weighted = significance = 0.0
     below, max_samples = math.inf, c.longest_samples + c.step_samples / 8
     for _ in range(CANDIDATES):
@@ -115,9 +132,7 @@ def strongest_peak(
             break
         below = excess
         peak_lag, peak = _find_peak(c, best, -2 * c.samples_per_point, max_samples, math.inf)
-        if peak / (1 + best / _PRIOR_PARTITIONS) > weighted and peak > _MIN_CREST * rms_of(
-            np.float64(sums_of(c, best).energy)
-        ):
+        if peak / (1 + best / _PRIOR_PARTITIONS) > weighted:
             lag, height, weighted = peak_lag, peak, peak / (1 + best / _PRIOR_PARTITIONS)
             significance = peak / (rms_of(factor * (sums_of(c, best).chance + 1)) + TINY)
     return lag, height, significance
@@ -128,12 +143,8 @@ def onset_before(c: Correlator, factor: float, peak_samples: float, height: floa
     """The lag of the earliest peak of at least this height, up to the strongest one."""
     last = partition_of(c, peak_samples)
     for p in range(max(last - _ONSET_PARTITIONS, 0), last + 1):
-        by_chance = rms_of(
-            max(
-                factor * sums_of(c, p).chance,
-                0.0 if p == last else _OWN_ENERGY_SHARE * sums_of(c, p).energy,
-            )
-        )
+        own_energy = _OWN_ENERGY_SHARE * sums_of(c, p).energy * (p < last)
+        by_chance = rms_of(max(factor * sums_of(c, p).chance, own_energy))
         enough = max(height, _ONSET_SIGNIFICANCE * by_chance)
         lag, found = _find_peak(c, p, -2 * c.samples_per_point, peak_samples + 1, enough)
         if found > enough:

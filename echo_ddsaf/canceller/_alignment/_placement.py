@@ -6,6 +6,7 @@ from typing import NamedTuple
 from echo_ddsaf._kernels import Record, kernel, record
 from echo_ddsaf.canceller._alignment import _drift
 from echo_ddsaf.canceller._alignment._reference import REACH_SAMPLES
+from echo_ddsaf.canceller._alignment._slip import LEAST_SLIP, MOST_SLIP
 from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout
 from echo_ddsaf.canceller._messages import make_filter_changes
 
@@ -14,10 +15,7 @@ LEAD_HOPS = 3
 # Each hop's phases give a fine step of the delay. Steps are averaged over this many hops, and
 # taken for twice as long after a jump.
 _FINE_HOPS = 40
-# If seven in ten point one way, the client plays at a wrong rate. It is followed from 0.1 to 2%.
-_ONE_WAY = 0.4
-_LEAST_SLIP, _MOST_SLIP = 1e-3, 0.02
-_LEARNING_GAIN = 3  # a filter that is still learning takes up most of each step itself
+_SLIP_HOPS = 200  # their mean over this many corrects the slip
 
 
 class Placement(NamedTuple):
@@ -37,11 +35,21 @@ def make_placement(layout: Layout) -> Placement:
         grown_hops=2**31,  # since a path was added
         last_jump=0.0,  # the last that was longer than half the filter
         precision=0.0,  # of the fine steps so far
-        lean=0.0,  # their mean sign
-        slip=0.0,  # their mean, in samples for each sample
-        slipped=0.0,  # by that, since the last silence
+        slip=0.0,  # the client's error of rate, in samples of delay for each sample
     )
     return Placement(layout, _drift.make_drift(), state, make_filter_changes())
+
+
+@kernel
+def slip_of(p: Placement) -> float:
+    """By how much the client plays too slowly, or zero."""
+    return float(p.state.slip * (abs(p.state.slip) > LEAST_SLIP))
+
+
+@kernel
+def rate(p: Placement) -> float:
+    """Samples of delay gained for each sample."""
+    return float(p.drift.state.ratio + slip_of(p))
 
 
 @kernel
@@ -100,26 +108,19 @@ def jump(p: Placement, samples: float) -> None:
 
 
 @kernel
-def refine(p: Placement, seen: Record, fits: bool, knows_room: bool) -> None:
+def refine(p: Placement, seen: Record, knows_room: bool) -> None:
     """A phase-locked loop on the matcher's offsets. On a steady call it never moves the delay."""
     state, hop = p.state, p.layout.hop_samples
-    if seen.offset:
-        state.lean += (math.copysign(1, seen.offset) - state.lean) / (2 * _FINE_HOPS)
-    is_slipping = abs(state.slip) > _LEAST_SLIP or (abs(state.lean) > _ONE_WAY and not fits)
-    if not is_slipping and state.jumped_hops > 2 * _FINE_HOPS:
-        state.slip = 0.0
-    elif seen.offset and (seen.fit > 0 or (is_slipping and not knows_room)):
+    is_slipping = slip_of(p) != 0
+    is_settled = not is_slipping and state.jumped_hops > 2 * _FINE_HOPS
+    if seen.offset and not is_settled and (seen.fit > 0 or (is_slipping and not knows_room)):
         state.precision = (1 - 4 / _FINE_HOPS) * state.precision + seen.precision
         step = seen.offset * seen.precision / state.precision
-        gain = _LEARNING_GAIN if is_slipping and not knows_room else 1
-        state.slip += (step / hop * gain - (0.0 if is_slipping else state.slip)) / _FINE_HOPS
+        state.slip = min(max(slip_of(p) + step / hop / _SLIP_HOPS, -MOST_SLIP), MOST_SLIP)
         slide(p, step)
-        p.changes.moved |= not is_slipping and abs(step) > _LEAST_SLIP * hop
-    if abs(state.slip) > _LEAST_SLIP:  # the correlator's peaks are smeared, as after a jump
+        p.changes.moved |= not is_slipping and abs(step) > LEAST_SLIP * hop
+    if is_slipping:  # the correlator's peaks are smeared, as after a jump
         state.jumped_hops = min(state.jumped_hops, 2 * _FINE_HOPS)
-    state.slip = min(max(state.slip, -_MOST_SLIP), _MOST_SLIP)
-    if is_slipping:
         slide(p, state.slip * hop)
-        state.slipped += state.slip * hop
     if state.position < 0:
         place(p)

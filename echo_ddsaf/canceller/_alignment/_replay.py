@@ -1,7 +1,7 @@
 """A cursor over past audio, so that a filter learns from what it heard before it was aligned."""
 
 from echo_ddsaf._kernels import Record, kernel, record
-from echo_ddsaf.canceller._alignment._placement import Placement
+from echo_ddsaf.canceller._alignment._placement import Placement, rate
 from echo_ddsaf.canceller._layout import HOPS_PER_FRAME
 
 # Past hops taken in each live hop while they only refill the filter's input, which is cheap.
@@ -36,4 +36,4 @@ def plan_replay(cursor: Record, p: Placement, health: Record, sample: int, learn
 @kernel
 def delay_at(p: Placement, samples_ago: int) -> float:
     """The reference's delay as it should have been then."""
-    return float(p.state.position - p.drift.state.ratio * samples_ago)
+    return float(p.state.position - rate(p) * samples_ago)

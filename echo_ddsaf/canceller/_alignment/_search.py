@@ -3,14 +3,14 @@
 import math
 
 from echo_ddsaf._kernels import Record, kernel
-from echo_ddsaf.canceller._alignment import _belief, _correlator, _direction, _drift, _peaks
+from echo_ddsaf.canceller._alignment import _belief, _correlator, _direction, _drift, _peaks, _slip
 from echo_ddsaf.canceller._alignment._belief import SURE
 from echo_ddsaf.canceller._alignment._correlator import partition_of
 from echo_ddsaf.canceller._alignment._history import REPLAY_HOPS, History
 from echo_ddsaf.canceller._alignment._parts import Alignment
 from echo_ddsaf.canceller._alignment._placement import add_path, can_reach, place
 from echo_ddsaf.canceller._alignment._whitening import RICH_STEPS, STEP_HOPS, listen
-from echo_ddsaf.canceller._layout import HOP_MS, TINY
+from echo_ddsaf.canceller._layout import HOP_MS
 from echo_ddsaf.canceller._messages import WORKING_RATIO
 
 # The log likelihood of a peak. It is small, because each search repeats much of the last.
@@ -30,10 +30,6 @@ _LOST_SHARE = 0.05
 # The filter covers every path from this share of the strongest on. Whitening leaves false peaks
 # that high before the real ones, which is harmless there, but the reported delay needs twice that.
 _COVERED_SHARE = 0.2
-# Before a faint peak, as in music, most others are false: they get only this share of the filter.
-_FAINT_LEAD_SHARE = 0.3
-# An onset that is no longer seen is given up by this share in each review.
-_ONSET_RETREAT = 0.1
 
 
 @kernel
@@ -63,8 +59,7 @@ def _onset(a: Alignment, factor: float, lag: float, height: float) -> float:
         _, at_known = _peaks.peak_near(a.correlator, known, float(a.layout.hop_samples))
         if at_known > _COVERED_SHARE * height:  # another loudspeaker's path
             return float(known)
-    earliest = lag - _FAINT_LEAD_SHARE * a.layout.tail_hops * a.layout.hop_samples
-    return onset if a.status.significance > 2 * _CLEAR_SIGNIFICANCE else max(onset, earliest)
+    return onset
 
 
 @kernel
@@ -72,12 +67,10 @@ def _review(a: Alignment, health: Record, factor: float, height: float) -> None:
     """Look for paths that the filter lacks. One far louder than the filter's error is false."""
     c, at, hop = a.correlator, a.placement.state, a.layout.hop_samples
     least, end = _COVERED_SHARE * height, at.position + health.tail_hops * hop
-    if _COVERED_SHARE * math.sqrt(health.best_ratio) < WORKING_RATIO:
-        onset = _onset(a, factor, at.peak, height)
-        at.onset = min(onset, at.onset + _ONSET_RETREAT * (onset - at.onset))
+    at.onset = min(_onset(a, factor, at.peak, height), at.onset)
     at.arrival = max(_peaks.onset_before(c, factor, at.peak, 2 * least), at.onset)
     lag, other, significance = _peaks.strongest_peak(c, factor, at.position - c.step_samples, end)
-    ratio = math.sqrt(health.best_ratio * health.mic_energy / (health.error_energy + TINY))
+    ratio = math.sqrt(health.best_ratio * health.ratio)
     is_path = least < other < WORKING_RATIO * height / math.sqrt(ratio + 1)
     is_path &= significance > _peaks.SIGNIFICANCE and can_reach(a.placement, lag, health.tail_hops)
     a.state.path_hops = (a.state.path_hops + REVIEW_STEPS * STEP_HOPS) * is_path
@@ -91,21 +84,15 @@ def _review(a: Alignment, health: Record, factor: float, height: float) -> None:
 def _weigh_peak(a: Alignment, health: Record, factor: float, lag: float, height: float) -> bool:
     """A peak speaks for an echo, and against a room without it. True if the room stays."""
     c, at, status, hop = a.correlator, a.placement.state, a.status, a.layout.hop_samples
-    partition, is_clear = partition_of(c, lag), status.significance > _CLEAR_SIGNIFICANCE
     known_lag, known_height = _peaks.peak_near(c, at.peak, hop / 2)
-    has_faded = known_height < _FADED * height and is_clear
+    has_faded = known_height < _FADED * height and a.state.significance > _CLEAR_SIGNIFICANCE
+    partition = partition_of(c, lag)
     coherence = (height / _correlator.sums_of(c, partition).ceiling) ** 2
     is_lost = health.echo_energy < _LOST_SHARE * coherence * health.mic_energy
     is_lost &= a.state.placed_hops > SETTLING_HOPS
-    ratio = health.mic_energy / (health.error_energy + TINY)
-    a.placement.changes.save = ratio > WORKING_RATIO and not status.knows_room
-    # A filter at any delay removes most of a tone.
-    is_working = ratio > WORKING_RATIO ** (1 if a.whitening.state.rich_steps >= RICH_STEPS else 3)
-    is_new = a.state.is_provisional or ((has_faded or is_lost) and not is_working)
-    weight = 2 if is_clear and status.found else 1
-    _belief.weigh(a.belief, -_PEAK_PER_SEARCH * weight, -_PEAK_PER_SEARCH * is_new)
-    is_inside = a.state.fit > GOOD_FIT and 0 < lag - at.position < health.tail_hops * hop
-    if (is_new and a.belief.unknown > SURE) or (has_faded and is_inside):
+    is_new = a.state.is_provisional or ((has_faded or is_lost) and health.ratio <= WORKING_RATIO)
+    _belief.weigh(a.belief, -_PEAK_PER_SEARCH, -_PEAK_PER_SEARCH * is_new)
+    if is_new and a.belief.unknown > SURE:
         status.gain = _peaks.echo_gain(c, partition, partition)
         has_moved = not (a.state.is_provisional or status.knows_room)
         acquire(a, lag, _onset(a, factor, lag, height), has_moved)
@@ -126,18 +113,31 @@ def _search(a: Alignment, health: Record, looks_back: bool, reviews: bool) -> No
         status.lead_mic = c.state.channel
         _drift.restart(a.placement.drift, a.placement.state.peak)
     factor = _peaks.chance_factor(c)
-    lag, height, status.significance = _peaks.strongest_peak(c, factor, 0.0, 0.0)
-    height *= status.significance >= _peaks.SIGNIFICANCE
+    lag, height, a.state.significance = _peaks.strongest_peak(c, factor, 0.0, 0.0)
+    height *= a.state.significance >= _peaks.SIGNIFICANCE
     if looks_back:
         _direction.judge(a.direction, c, height, status.found)
-    is_clear = status.significance > _CLEAR_SIGNIFICANCE
+    is_clear = a.state.significance > _CLEAR_SIGNIFICANCE
     if not status.knows_room and _direction.is_copy(a.direction, lag, height, is_clear):
         _belief.weigh(a.belief, _PEAK_PER_SEARCH, 0.0)
     elif height:
-        status.hops_without_echo = 0
         a.state.unseen_hops *= not health.far_active
         if _weigh_peak(a, health, factor, lag, height) and reviews:
             _review(a, health, factor, height)
+
+
+@kernel
+def _follow_slip(a: Alignment) -> None:
+    """A line of peaks speaks like one of the correlator's, and gives the client's rate as well."""
+    line, at = a.line, a.placement.state
+    if not _slip.follow(line, a.correlator, a.whitening.mic):
+        return
+    if abs(line.slip - at.slip) > 2 * _slip.LEAST_SLIP:
+        at.slip = line.slip
+    if abs(at.slip) > _slip.LEAST_SLIP:
+        _belief.weigh(a.belief, -2 * _PEAK_PER_SEARCH, 0.0)
+        if not a.status.knows_room and abs(line.lag - at.peak) > a.layout.hop_samples:
+            acquire(a, line.lag, line.lag, False)
 
 
 @kernel
@@ -183,6 +183,8 @@ def correlate(a: Alignment, history: History, health: Record, step: int) -> None
         _drift.follow(a.placement.drift, c, w, history.state.samples)
     else:
         status.recent_far_power = _correlator.strongest_source_power(c)
+    if not (fits or is_tonal):
+        _follow_slip(a)
     if not fits and (not status.found or a.state.placed_hops < SETTLING_HOPS):
         _follow_level(a)
     if step % (REVIEW_STEPS if relaxed else 2) == 0 and not (is_tonal and is_taught):

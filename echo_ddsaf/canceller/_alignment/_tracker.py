@@ -4,9 +4,15 @@ from echo_ddsaf._kernels import Floats, Record, Table, kernel
 from echo_ddsaf.canceller._alignment import _belief, _correlator, _direction, _drift, _matcher
 from echo_ddsaf.canceller._alignment._belief import SURE
 from echo_ddsaf.canceller._alignment._history import History, append_far
-from echo_ddsaf.canceller._alignment._holes import missing_power
 from echo_ddsaf.canceller._alignment._parts import Alignment
-from echo_ddsaf.canceller._alignment._placement import add_path, can_reach, jump, refine, slide
+from echo_ddsaf.canceller._alignment._placement import (
+    add_path,
+    can_reach,
+    jump,
+    refine,
+    slide,
+    slip_of,
+)
 from echo_ddsaf.canceller._alignment._search import (
     DECAY,
     GOOD_FIT,
@@ -22,7 +28,7 @@ from echo_ddsaf.canceller._messages import WORKING_RATIO
 # The log likelihood of no echo for a hop of playback. Only a peak or a fit outweighs it.
 _NO_PEAK_PER_HOP = 0.005
 _FIT_DECAY = 0.98
-# The far end is silent 50 dB under its recent peak. After 0.5 s a client's buffer is empty.
+# The far end is silent 50 dB under its recent peak. After 0.5 s a client has played it all.
 _SILENT_SHARE = 1e-5
 _EMPTY_HOPS = 500 // HOP_MS
 _REFINING_HOPS = 100 // HOP_MS  # after a jump, until the delay is exact
@@ -35,14 +41,17 @@ _HEADROOM_STEPS = 128 // HOP_MS // STEP_HOPS
 
 
 @kernel
-def plan_match(a: Alignment, is_free: bool) -> int:
+def plan_match(a: Alignment, history: History, is_free: bool) -> int:
     """How many predictions `match` needs. `is_free` says whether the engine can make any."""
     m, changes = a.matcher, a.placement.changes
     is_heard = a.state.silent_hops < len(m.sums) + m.state.earliest // a.layout.hop_samples
+    # In a pause there is nothing new to place until the far end sounds again.
+    is_quiet = history.state.far_power <= _SILENT_SHARE * history.state.far_peak
+    is_heard &= m.state.lags > 0 or not (is_quiet and m.state.paused_hops)
     m.state.lags *= not (changes.shift_hops or changes.tail_hops)
     can_search = is_free and is_heard and a.status.found and a.status.has_echo
     can_search &= a.placement.state.grown_hops > SETTLING_HOPS
-    return _matcher.plan(m, a.belief, a.placement.state.position, can_search)
+    return _matcher.plan(m, a.belief, a.placement.state.position, slip_of(a.placement), can_search)
 
 
 @kernel
@@ -87,11 +96,8 @@ def _move(a: Alignment, tail_hops: int, hears_tone: bool) -> None:
     elif seen.jump:  # a correction of the last jump is not counted
         status.jumps += p.state.jumped_hops > HOPS_PER_FRAME and abs(seen.jump) > hop / 4
         _jump(a, seen.jump)
-    elif state.silent_hops == _EMPTY_HOPS:
-        slide(p, -p.state.slipped)
-        p.state.slipped = 0.0
     elif status.found and state.silent_hops < _EMPTY_HOPS and not hears_tone:
-        refine(p, seen, state.fit > GOOD_FIT, status.knows_room)
+        refine(p, seen, status.knows_room)
 
 
 @kernel
@@ -107,8 +113,9 @@ def _publish(a: Alignment, health: Record, hears_tone: bool) -> None:
     status.confidence = staying * min(a.placement.state.jumped_hops / _REFINING_HOPS, 1.0)
     status.rests = not status.found and b.no_echo > SURE
     # A tone that the filter fits would only make it sure of taps that are right at one frequency.
-    is_fitted = status.knows_room and health.mic_energy > WORKING_RATIO * health.error_energy
-    status.learning = 0.0 if hears_tone and is_fitted else 1 - (b.known - staying)
+    is_fitted = status.knows_room and health.ratio > WORKING_RATIO
+    status.elsewhere, status.recent_jumps = b.known - staying, _belief.recent_jumps(b)
+    status.learning = 0.0 if hears_tone and is_fitted else 1 - status.elsewhere
     status.reference_late_samples = reverse.late
     # Lost packets bring the echo forward, until it comes before its reference.
     delay = a.placement.state.position if status.knows_room else -reverse.lead
@@ -124,8 +131,8 @@ def _start_again(a: Alignment) -> None:
     _correlator.forget_levels(a.correlator)
     _direction.forget(a.direction)
     forget_levels(a.whitening)
-    a.status.found, a.status.gain, a.status.hops_without_echo, a.state.fit = False, 0.0, 0, 0.0
-    a.placement.state.slip = a.placement.state.lean = 0.0
+    a.status.found, a.status.gain, a.state.fit = False, 0.0, 0.0
+    a.placement.state.slip = 0.0
     a.placement.changes.clear = a.placement.changes.raise_uncertainty = True
 
 
@@ -134,7 +141,7 @@ def update(a: Alignment, history: History, health: Record, fit: float) -> None:
     """Follow the echo through one more hop, given how well the learned room fitted it."""
     c, state, status, now = a.correlator, a.state, a.status, history.state.samples
     at, changes = a.placement.state, a.placement.changes
-    changes.save = changes.restore = changes.clear = False
+    changes.restore = changes.clear = False
     changes.moved = changes.raise_uncertainty = False
     changes.shift_hops = changes.replay_hops = changes.path_hops = changes.tail_hops = 0
     state.silent_hops = state.silent_hops + 1 if history.state.far_power < SILENT_FAR_POWER else 0
@@ -144,18 +151,15 @@ def update(a: Alignment, history: History, health: Record, fit: float) -> None:
     hears_tone = c.is_tone[_correlator.source_slot(c, _correlator.partition_of(c, at.peak))]
     _move(a, health.tail_hops, hears_tone)
     is_silent = history.state.aligned_power <= _SILENT_SHARE * history.state.far_peak
-    if is_silent and not _belief.is_rough(a.belief):  # on a steady call a hole is no silence
-        is_silent = not missing_power(history, now, at.position)
-    a.matcher.state.is_paused = health.muted or is_silent
-    if a.matcher.state.is_paused:
-        _belief.pause(a.belief)
+    seen = a.matcher.state
+    seen.paused_hops = seen.paused_hops + 1 if health.muted or is_silent else 0
+    _belief.pause(a.belief, seen.paused_hops)
     if health.far_active and not (health.muted or hears_tone):
         state.fit = fit + _FIT_DECAY * (state.fit - fit)
         state.taught_hops += 1
-        status.hops_without_echo += not status.knows_room
         _belief.play(a.belief, status.found, fit)
         # A misfit counts against the room by little, and not in so far as a jump explains it.
-        _belief.weigh(a.belief, _NO_PEAK_PER_HOP, max(fit, -GOOD_FIT * a.matcher.state.staying))
+        _belief.weigh(a.belief, _NO_PEAK_PER_HOP, max(fit, -GOOD_FIT * seen.staying))
     if now % c.step_samples == 0:
         if state.silent_hops <= STEP_HOPS * (len(c.source) + 2):
             correlate(a, history, health, now // c.step_samples)
@@ -168,7 +172,8 @@ def update(a: Alignment, history: History, health: Record, fit: float) -> None:
 @kernel
 def expect_jump(a: Alignment) -> None:
     """The playback has been cut short, so what follows may have another delay."""
-    _belief.note_jump(a.belief)
+    if a.status.found:
+        _belief.note_jump(a.belief)
 
 
 @kernel

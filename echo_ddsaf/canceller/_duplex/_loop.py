@@ -15,6 +15,7 @@ from echo_ddsaf.canceller import _fullband_loop, _subband_loop
 from echo_ddsaf.canceller._alignment import expect_jump, take_ahead
 from echo_ddsaf.canceller._canceller import EchoCanceller
 from echo_ddsaf.canceller._duplex._pcm import INT16_STEP, NO_FLOATS, NO_PCM, Pcm
+from echo_ddsaf.canceller._engines import subband
 from echo_ddsaf.canceller._layout import MAX_SAMPLE
 
 _SETTLING_S = 0.08  # of the high-pass filter and the filterbank
@@ -114,6 +115,8 @@ def _end_hop(call: Call, tape: Floats, done: int, spare: int) -> int:
 def run_subband(call: Call, pcm: Pcm, floats: Floats, tape: Floats, frames: int, spare: int) -> int:
     """As `Loop.clean`. One of `pcm` and `floats` is empty, or both."""
     done, ahead, mics = 0, 0, call.stream.engine.layout.mics
+    if not call.stream.alignment.status.rests:  # other calls have had the cache meanwhile
+        subband.warm(call.stream.engine)
     while done < frames and not ahead:
         count = _take(call, pcm, floats, tape, done, frames)
         _subband_loop.run(call.stream, call.mic[: count * mics], call.far, call.clean)
@@ -199,7 +202,7 @@ class Loop:
         hop = stream.engine.layout.hop_samples
         blocks = (zeros(hop * count) for count in (self.mics, self.speakers, self.mics))
         run = run_subband if isinstance(stream, _subband_loop.SubbandStream) else run_fullband
-        call = Call(stream, self._rings, *blocks)
+        call = Call(self.canceller._pinned, self._rings, *blocks)
         self._run: Callable[..., int] = bind(run, call, np.int16, np.float32, np.float32, int, int)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """The subband engine's windows, and the way back from bands to samples."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,16 +33,19 @@ class Filterbank(NamedTuple):
     overlap: Floats  # (mics, frame + hop): its first hop is the finished output
 
 
-def make_filterbank(layout: Layout) -> Filterbank:
-    frame, hop = layout.frame_samples, layout.hop_samples
+@lru_cache(maxsize=16)
+def _windows(frame: int, hop: int) -> tuple[Table, Table]:
     analysis = np.kaiser(frame + 2, _KAISER_BETA)[1:-1] * _NOMINAL_FRAME_SAMPLES / frame
     phase = np.arange(frame) % hop
     # The least-squares dual window: analysis times synthesis overlaps to exactly one.
     synthesis = analysis / np.bincount(phase, analysis**2)[phase]
+    return Table.constant(analysis), Table.constant(synthesis)
+
+
+def make_filterbank(layout: Layout) -> Filterbank:
+    frame, hop = layout.frame_samples, layout.hop_samples
     overlap = zeros(layout.mics, frame + padded(hop))
-    return Filterbank(
-        make_transform(frame), Table.constant(analysis), Table.constant(synthesis), overlap
-    )
+    return Filterbank(make_transform(frame), *_windows(frame, hop), overlap)
 
 
 @kernel

@@ -391,6 +391,19 @@ def adapt(s: Subband, track: Track, rests: bool) -> None:
 
 
 @kernel
+def warm(s: Subband) -> None:
+    """Read the first filter once from end to end, which is the quickest way back into the cache."""
+    seen = splat(0)
+    for group in range(s.layout.groups * (s.live.state.silent_hops <= s.state.tail_hops)):
+        taps, far = s.taps.values[0, group, 0], s.live.far[group, 0]
+        for age in range(_taps_used(s, group)):
+            tap, x = taps[age], far[age]
+            z = tap.weight + tap.foreground + tap.memory + x.sample + x.whitened
+            seen += z.real + z.imag + tap.uncertainty + tap.recent_power
+    s.spectrum[0] = complex_lanes(seen, 0)
+
+
+@kernel
 def reset_leak(s: Subband) -> None:
     """Let the foreground filter follow at once, because the echo path is a new one."""
     for mic in range(s.layout.mics):

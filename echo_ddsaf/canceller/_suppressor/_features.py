@@ -1,7 +1,7 @@
-"""What the suppressor's network is told, every second hop. Training reads these same arrays.
+"""What the network is told at each step. Training reads these same arrays.
 
-Powers are in log2, and relative to one another or to a running level, so that the loudness of
-either input hardly matters.
+Powers are in log2. No feature needs a tracker of the peak level, so none is wrong for long after a
+wild sample. Every feature about the echo is exactly zero while the far end is silent.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import (
+    COMPLEX,
     REAL,
     WIDTH,
     Floats,
@@ -19,6 +20,7 @@ from echo_ddsaf._kernels import (
     Table,
     View,
     clip,
+    conj,
     fields,
     if_above,
     inline_kernel,
@@ -26,241 +28,263 @@ from echo_ddsaf._kernels import (
     larger,
     power,
     real_product,
-    records,
     rough_log2,
     rough_sqrt,
     single,
     smaller,
-    splat,
-    total,
     zeros,
 )
-from echo_ddsaf.canceller._layout import HOP_MS, Layout
+from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ, HOPS_PER_FRAME, Layout
 from echo_ddsaf.canceller._suppressor import _likeness, _pitch
 from echo_ddsaf.canceller._suppressor._bands import (
-    BANDS,
-    GROUPS,
+    SINGLE_BINS,
     SPEECH_BANDS,
-    SPEECH_GROUPS,
+    STEP_HOPS,
+    STEP_MS,
     band_edges,
+    band_groups,
 )
 
-# The network was trained at this step, and every decay and count of this folder is per step.
-STEP_MS = 8
-STEP_HOPS = STEP_MS // HOP_MS
-assert STEP_HOPS * HOP_MS == STEP_MS
-BAND_FEATURES = 12
-# One group of lanes for the whole signal, then (band groups, BAND_FEATURES, lanes).
-FEATURES = WIDTH + BANDS * BAND_FEATURES
+# For each band and for the whole signal: how many features there are, and how many of them, at
+# the start, are not about the echo.
+BAND_FEATURES, BAND_SOUND_FEATURES = 16, 7
+WHOLE_FEATURES, WHOLE_SOUND_FEATURES = 11, 3
+LOG_POWER = 0  # the only feature that changes with the microphone's level and tone
+LOG2_PER_UNIT = 6  # 18 dB
+LIMIT = 4.0
 
+# Means over a step.
 _POWERS = fields(
+    error=REAL,
+    newest=REAL,  # the error's, in the last hop alone
+    turn=COMPLEX,  # e(now) conj(e(a step ago)), less a bin's own rotation
+    turn_size=REAL,
+    periodicity=REAL,
     mic=REAL,
     echo=REAL,
-    error=REAL,
     misadjustment=REAL,
+    missing_echo=REAL,  # of holes, and over all likely delays but the filter's
     far=REAL,
     error_times_echo=REAL,  # Re((d - y) conj(y))
     foreground_error=REAL,
-    missing_echo=REAL,
-    periodicity=REAL,
 )
 _TRACKS = fields(
+    heard_steps=REAL,
+    mean=REAL,  # these two are of the error's log power
+    floor=REAL,
     far_envelope=REAL,
-    far_level=REAL,
+    far_mean=REAL,  # of its log
     coupling=REAL,  # log2 of the error that the far end usually leaves, over the far end
     error=REAL,  # these three are decaying sums
     echo=REAL,
     error_times_echo=REAL,
 )
 
-_FLOOR = 1e-9  # a bin's power at -110 dB of full scale
-_UNIT = 1 / 6  # one unit of a feature is 18 dB
-_LIMIT = 4.0
-_LEVEL_DECAY = 0.998  # 1 dB a second
+_SILENT = 1e-9  # a bin's power at -110 dB of full scale
+_USUAL_LOG_POWER = -10.0
+QUIET_FAR = 1e-5  # -70 dB of full scale
+_MEAN_STEPS = 1000 // STEP_MS
+# The floor follows the log power down within 0.1 s, and up within 2 s.
+_FLOOR_FALL, _FLOOR_RISE = 0.08, 0.004
+# An echo's power is told from 24 dB under the error's on.
+_FAINT_ECHO = 2.0**-8
 _FAR_DECAY = 0.8  # 120 dB a second, like a small room
-_MATCH_DECAY = 0.9
+_MATCH_DECAY = 0.87  # 75 dB a second
 # The coupling settles on the 25th percentile of error over far end, so double talk barely moves
-# it. It learns where the far end is within 20 dB of the band's level.
-_COUPLING_RISE = 0.03
-_COUPLING_FALL = -0.09
-_COUPLING_ACTIVE = 0.01
-# It starts from the measured echo level, and falls faster the further off it is.
-_FIRST_COUPLING = 2.0
-_SETTLING_HOPS = 64
-_COUPLING_PULL = 0.01
+# it. It falls faster the further off it is, and learns while the far end is above its own mean.
+_COUPLING_RISE, _COUPLING_FALL, _COUPLING_PULL = 0.03, -0.09, 0.01
 _TINY = 1e-20
 
 
 class Features(NamedTuple):
-    groups: int  # of bands that hold any bin at this rate
     edges: NDArray[np.uint32]
-    band_scale: Table  # turns a sum over bins into a mean
-    sums: Table  # (mics, groups of bins)
-    powers: Table  # (mics, groups of bands)
-    tracks: Table  # (mics, groups of bands)
-    likeness: Table  # (mics, groups of bands)
+    band_scale: Table  # (groups,): turns a sum over bins into a mean
+    rotation: Table  # (groups of bins,): of a tone at each bin's centre, over a step
+    past: Table  # (mics, hops of a step, groups of bins): the error, a step ago
+    by_bin: Table  # (mics, groups of bins)
+    tracks: Table  # (mics, groups)
+    likeness: Table  # (mics, groups)
     pitch: _pitch.Pitch
-    levels: Record  # (mics,)
-    values: Floats  # (FEATURES,), of the microphone described last
-    by_band: Table  # (groups of bands, BAND_FEATURES): that part of `values`
+    powers: Table  # (groups,): of the microphone described last, like the next two
+    of_bands: Table  # (BAND_FEATURES, groups)
+    of_whole: Floats  # (WHOLE_FEATURES,)
 
 
 def make_features(layout: Layout) -> Features:
-    edges, values = band_edges(layout.frame_samples // 2), zeros(FEATURES)
+    edges, groups = band_edges(layout.frame_samples // 2), band_groups(layout)
+    turns = (np.arange(layout.groups * WIDTH) + 0.5) * STEP_HOPS / HOPS_PER_FRAME
     return Features(
-        groups=GROUPS if edges[-1] > edges[SPEECH_BANDS] else SPEECH_GROUPS,
         edges=edges,
         band_scale=Table.constant(1 / np.maximum(np.diff(edges), 1)),
-        sums=Table.zeros(_POWERS, layout.mics, layout.groups),
-        powers=Table.zeros(_POWERS, layout.mics, GROUPS),
-        tracks=Table.zeros(_TRACKS, layout.mics, GROUPS),
-        likeness=Table.zeros(_likeness.LIKENESS, layout.mics, GROUPS),
+        rotation=Table.constant(np.exp(2j * np.pi * turns)),
+        past=Table.zeros(COMPLEX, layout.mics, STEP_HOPS, layout.groups),
+        by_bin=Table.zeros(_POWERS, layout.mics, layout.groups),
+        tracks=Table.zeros(_TRACKS, layout.mics, groups),
+        likeness=Table.zeros(_likeness.LIKENESS, layout.mics, groups),
         pitch=_pitch.make_pitch(layout.mics),
-        levels=records(layout.mics, mic=0.0, far=0.0),
-        values=values,
-        by_band=Table.over(values[WIDTH:], REAL, GROUPS, BAND_FEATURES),
+        powers=Table.zeros(_POWERS, groups),
+        of_bands=Table.zeros(REAL, BAND_FEATURES, groups),
+        of_whole=zeros(WHOLE_FEATURES),
     )
 
 
 @kernel
-def forget_levels(f: Features) -> None:
-    for mic in range(len(f.levels)):
-        f.levels[mic].mic = f.levels[mic].far = 0.0
-        for group in range(GROUPS):
-            f.tracks[mic, group] = 0
+def gather(f: Features, mic: int, signals: Table, error: Table, hop_of_step: int) -> None:
+    """Add a microphone's hop to every bin's means over the step."""
+    _pitch.remember(f.pitch, mic, error)
+    share = 1 / STEP_HOPS
+    for group in range(len(f.rotation)):
+        if hop_of_step == 0:
+            f.by_bin[mic, group] = 0
+        means, s, now = f.by_bin[mic, group], signals[group], error[group]
+        expected = f.past[mic, hop_of_step, group] * f.rotation[group]
+        f.past[mic, hop_of_step, group] = now
+        means.newest = power(now)
+        means.error += share * power(now)
+        means.turn += share * (now * conj(expected))
+        means.turn_size += share * rough_sqrt(power(now)) * rough_sqrt(power(expected))
+        means.mic += share * power(s.mic)
+        means.echo += share * power(s.echo)
+        means.misadjustment += share * s.misadjustment
+        means.missing_echo += share * s.missing_echo
+        means.far += share * s.far_power
+        means.error_times_echo += share * real_product(s.mic - s.echo, s.echo)
+        means.foreground_error += share * power(s.mic - s.foreground_echo)
 
 
 @kernel
-def gather(f: Features, signals: Table, error: Table, is_first: bool) -> None:
-    """Add this hop to every bin's mean powers over the step."""
-    (mics, groups), share = signals.shape, 1 / STEP_HOPS
-    for mic in range(mics):
-        _pitch.remember(f.pitch, mic, error[mic])
-        for group in range(groups):
-            if is_first:
-                f.sums[mic, group] = 0
-            sums, band = f.sums[mic, group], signals[mic, group]
-            sums.mic += share * power(band.mic)
-            sums.echo += share * power(band.echo)
-            sums.error += share * power(error[mic, group])
-            sums.misadjustment += share * band.misadjustment
-            sums.far += share * band.far_power
-            sums.missing_echo += share * band.missing_echo
-            sums.error_times_echo += share * real_product(band.mic - band.echo, band.echo)
-            sums.foreground_error += share * power(band.mic - band.foreground_echo)
-
-
-@kernel
-def pool(f: Features, mic: int) -> None:
-    """Average the gathered powers into bands."""
-    sums, powers = f.sums[mic], f.powers[mic]
+def _pool(f: Features, mic: int) -> None:
+    bins = f.by_bin[mic]
     _pitch.search(f.pitch, mic)
-    for group in range(len(sums)):
-        sums[group].periodicity = _pitch.periodicity(f.pitch, mic, group)
-    powers[0] = sums[0]  # these bands are single bins
-    for band in range(WIDTH, f.groups * WIDTH):
-        mic_power = echo = error = misadjustment = far = np.float32(0)
-        error_times_echo = foreground_error = missing_echo = periodicity = np.float32(0)
+    for group in range(len(bins)):
+        bins[group].periodicity = _pitch.periodicity(f.pitch, mic, group)
+    for group in range(SINGLE_BINS // WIDTH):
+        f.powers[group] = bins[group]
+    for band in range(SINGLE_BINS, len(f.powers) * WIDTH):
+        error = newest = turn_size = periodicity = mic_power = echo = np.float32(0)
+        misadjustment = missing_echo = far = error_times_echo = foreground_error = np.float32(0)
+        turn = np.complex64(0)
         for k in range(f.edges[band], f.edges[band + 1]):
-            s = sums[single(k)]
-            mic_power, echo, error = mic_power + s.mic, echo + s.echo, error + s.error
-            misadjustment, far = misadjustment + s.misadjustment, far + s.far
+            s = bins[single(k)]
+            error, newest, turn = error + s.error, newest + s.newest, turn + s.turn
+            turn_size, periodicity = turn_size + s.turn_size, periodicity + s.periodicity
+            mic_power, echo, far = mic_power + s.mic, echo + s.echo, far + s.far
+            misadjustment += s.misadjustment
+            missing_echo += s.missing_echo
             error_times_echo += s.error_times_echo
             foreground_error += s.foreground_error
-            missing_echo, periodicity = missing_echo + s.missing_echo, periodicity + s.periodicity
-        p, scale = powers[single(band)], f.band_scale[single(band)]
-        p.mic, p.echo, p.error = scale * mic_power, scale * echo, scale * error
-        p.misadjustment, p.far = scale * misadjustment, scale * far
+        p, scale = f.powers[single(band)], f.band_scale[single(band)]
+        p.error, p.newest, p.turn = scale * error, scale * newest, scale * turn
+        p.turn_size, p.periodicity = scale * turn_size, scale * periodicity
+        p.mic, p.echo, p.far = scale * mic_power, scale * echo, scale * far
+        p.misadjustment, p.missing_echo = scale * misadjustment, scale * missing_echo
         p.error_times_echo, p.foreground_error = scale * error_times_echo, scale * foreground_error
-        p.missing_echo, p.periodicity = scale * missing_echo, scale * periodicity
 
 
 @inline_kernel
 def _log(band_power: Lanes) -> Lanes:
-    return rough_log2(band_power + _FLOOR)
+    return rough_log2(band_power + _SILENT)
 
 
 @inline_kernel
-def _follow_coupling(p: View, track: View, can_learn: bool) -> Lanes:
-    """Returns log2 of the error over what this much far end usually leaves behind."""
-    track.far_envelope = larger(p.far, _FAR_DECAY * track.far_envelope)
-    track.far_level = larger(p.far, _LEVEL_DECAY * track.far_level)
-    surplus = _log(p.error) - _log(track.far_envelope) - track.coupling
-    step = if_above(surplus, 0, _COUPLING_RISE, _COUPLING_FALL)
-    step += _COUPLING_PULL * smaller(surplus, 0)
-    least_active = _COUPLING_ACTIVE * track.far_level + 1e3 * _FLOOR
-    if can_learn:
-        track.coupling += if_above(track.far_envelope, least_active, step, 0)
-    return surplus
+def _log_over(band_power: Lanes, least: Lanes) -> Lanes:
+    """log2 of their ratio where that is large, and zero where the power is."""
+    return rough_log2(1 + band_power / least)
+
+
+@inline_kernel
+def _follow_error(track: View, error: Lanes) -> None:
+    """Plain means at first. A muted band says nothing about the room."""
+    is_heard, log_error = if_above(error, _SILENT * 1e-3, 1, 0), _log(error)
+    track.heard_steps = smaller(track.heard_steps + is_heard, 1 / _FLOOR_RISE)
+    share = 1 / larger(track.heard_steps, 1)
+    track.mean += is_heard * larger(share, 1 / _MEAN_STEPS) * (log_error - track.mean)
+    share = larger(share, if_above(log_error, track.floor, _FLOOR_RISE, _FLOOR_FALL))
+    track.floor += is_heard * share * (log_error - track.floor)
+
+
+@inline_kernel
+def _usual_echo(track: View, far: Lanes, error: Lanes) -> Lanes:
+    """log2 of what this much far end usually leaves in the error, over a faint share of that."""
+    track.far_envelope = larger(far, _FAR_DECAY * track.far_envelope)
+    log_far = _log_over(track.far_envelope, QUIET_FAR)
+    track.far_mean += (log_far - track.far_mean) * (1 / _MEAN_STEPS)
+    surplus = _log(error) - _log(track.far_envelope) - track.coupling
+    change = if_above(surplus, 0, _COUPLING_RISE, _COUPLING_FALL)
+    change += _COUPLING_PULL * smaller(surplus, 0)
+    is_heard = if_above(error, _SILENT * 1e-3, 1, 0)
+    track.coupling += is_heard * if_above(log_far, larger(track.far_mean, 1), change, 0)
+    return larger(math.log2(1 / _FAINT_ECHO) - surplus, 0) * smaller(log_far, 1)
 
 
 @kernel
-def describe(
-    f: Features, mic: int, noise: Table, status: Record, health: Record, can_learn: bool
-) -> None:
-    """Fill `values` from a microphone's pooled powers and the noise floor of each band."""
-    powers, levels, pitch = f.powers[mic], f.levels[mic], f.pitch.state[mic]
-    mic_sum = far_sum = splat(0)
-    for group in range(SPEECH_GROUPS):
-        mic_sum, far_sum = mic_sum + powers[group].mic, far_sum + powers[group].far
-    levels.mic = max(total(mic_sum) / BANDS, _LEVEL_DECAY * levels.mic)
-    levels.far = max(total(far_sum) / BANDS, _LEVEL_DECAY * levels.far)
-    mic_level, far_level = math.log2(levels.mic + _FLOOR), math.log2(levels.far + _FLOOR)
-
-    for group in range(f.groups):
-        p, track = powers[group], f.tracks[mic, group]
-        surplus, log_error = _follow_coupling(p, track, can_learn), _log(p.error)
-        if not status.found and status.hops_without_echo < _SETTLING_HOPS:
-            track.coupling = max(math.log2(status.gain + _TINY), -8.0) + _FIRST_COUPLING
-        likeness = _likeness.over_time(
-            f.likeness[mic, group], log_error, _log(track.far_envelope), _log(p.echo)
-        )
+def _describe_bands(f: Features, mic: int) -> None:
+    unit = 1 / LOG2_PER_UNIT
+    for group in range(len(f.powers)):
+        p, track = f.powers[group], f.tracks[mic, group]
+        error, echo = p.error, p.echo
+        _follow_error(track, error)
+        usual_echo = _usual_echo(track, p.far, error)
+        log_error, faint = _log(error), _FAINT_ECHO * (error + _SILENT)
+        log_far, log_echo = _log_over(track.far_envelope, _SILENT), _log_over(echo, _SILENT)
         # An error that lines up with the estimate is echo which the filter has mis-sized.
-        unguarded_error = larger(p.mic - p.echo - 2 * p.error_times_echo, 0)
+        unguarded_error = larger(p.mic - echo - 2 * p.error_times_echo, 0)
         track.error = _MATCH_DECAY * track.error + unguarded_error
-        track.echo = _MATCH_DECAY * track.echo + p.echo
+        track.echo = _MATCH_DECAY * track.echo + echo
         track.error_times_echo = _MATCH_DECAY * track.error_times_echo + p.error_times_echo
+        sizes = rough_sqrt(track.error) * rough_sqrt(track.echo) + _SILENT
         for index, feature in enumerate(
             (
-                (log_error - mic_level) * _UNIT + 1.5,
-                (_log(p.mic) - log_error) * (2 * _UNIT),
-                (_log(p.echo) - log_error) * _UNIT,
-                (_log(p.misadjustment) - log_error) * _UNIT,
-                (_log(p.far) - far_level) * _UNIT + 1.5,
-                (log_error - _log(noise[group].power)) * _UNIT,
-                surplus * _UNIT,
-                (_log(track.echo) - _log(track.error)) * _UNIT,
-                2
-                * track.error_times_echo
-                / (rough_sqrt(track.error) * rough_sqrt(track.echo) + _FLOOR),
-                # A changed room leaves the foreground filter behind. A voice adds to both errors.
-                (_log(p.foreground_error) - log_error) * (3 * _UNIT),
+                (log_error - _USUAL_LOG_POWER) * unit,
+                (log_error - track.mean) * (1.5 * unit),
+                (log_error - track.floor) * (1.5 * unit) - 0.5,
+                _log(p.newest) - log_error,
+                # A steady partial turns evenly, which places it more finely than the bins do.
+                p.turn.real / (p.turn_size + _TINY),
+                p.turn.imag / (p.turn_size + _TINY),
                 2 * p.periodicity,
-                2 * likeness,
+                (_log(p.mic) - log_error) * (2 * unit),
+                _log_over(echo, faint) * unit,
+                _log_over(p.misadjustment, faint) * unit,
+                _log_over(p.missing_echo, faint) * unit,
+                _log_over(p.far, QUIET_FAR) * (0.5 * unit),
+                usual_echo * unit,
+                2 * track.error_times_echo / sizes,
+                # A changed room leaves the foreground filter behind. A voice adds to both errors.
+                (_log(p.foreground_error) - log_error) * (3 * unit),
+                2 * _likeness.over_time(f.likeness[mic, group], log_error, log_far, log_echo),
             )
         ):
-            f.by_band[group, index] = clip(feature, -_LIMIT, _LIMIT)
+            f.of_bands[index, group] = clip(feature, -LIMIT, LIMIT)
 
+
+@kernel
+def _describe_whole(f: Features, mic: int, status: Record, health: Record) -> None:
+    pitch, likeness = f.pitch.state[mic], f.likeness[mic]
+    low, all_speech = 2, SPEECH_BANDS // WIDTH  # groups: up to 1.6 kHz, and up to 8 kHz
     # Before the delay is known, the echo may be of anything that was played lately.
-    played_lately = math.log2(status.recent_far_power / BANDS + _FLOOR) - mic_level
+    unplaced_far = 0.0 if status.found else status.recent_far_power
     for index, value in enumerate(
         (
-            1.0 if status.found else -1.0,
-            min(status.significance / 8 + 2 * status.confidence, 2.0) - 1,
-            math.log2((health.mic_energy + _TINY) / (health.error_energy + _TINY)) / 4,
-            min(mic_level * _UNIT, 1.5),
-            min(far_level * _UNIT, 1.5),
-            (math.log2(total(mic_sum) / BANDS + _FLOOR) - mic_level) * _UNIT + 1,
-            0.0 if status.found else played_lately * _UNIT,
-            min(status.hops_without_echo / 250, 3.0),
-            1.0 if status.has_echo else -1.0,
-            1.0 if health.far_active else -1.0,
             5 * pitch.strength - 2.5,
             pitch.period - 0.8,
             min(10 * pitch.glide, 2.0) - 1,
-            3 * _likeness.over_bands(f.likeness[mic], 0, SPEECH_GROUPS // 2, False),
-            3 * _likeness.over_bands(f.likeness[mic], SPEECH_GROUPS // 2, SPEECH_GROUPS, False),
-            3 * _likeness.over_bands(f.likeness[mic], 0, SPEECH_GROUPS, True),
+            3 * _likeness.over_bands(likeness, 0, low, False),
+            3 * _likeness.over_bands(likeness, low, all_speech, False),
+            3 * _likeness.over_bands(likeness, 0, all_speech, True),
+            math.log2(health.ratio) / 4,
+            math.log2(1 + unplaced_far / (BINS_TO_8_KHZ * QUIET_FAR)) * (0.5 / LOG2_PER_UNIT),
+            2 * status.echo_probability if status.found or unplaced_far > 0 else 0.0,
+            2 * status.confidence if status.found else 0.0,
+            math.log2(1 + 3 * status.recent_jumps) / 2,
         )
     ):
-        f.values[index] = min(max(value, -_LIMIT), _LIMIT)
+        f.of_whole[index] = min(max(value, -LIMIT), LIMIT)
+
+
+@kernel
+def describe(f: Features, mic: int, status: Record, health: Record) -> None:
+    """At the end of a step, fill `powers`, `of_bands` and `of_whole` for one microphone."""
+    _pool(f, mic)
+    _describe_bands(f, mic)
+    _describe_whole(f, mic, status, health)

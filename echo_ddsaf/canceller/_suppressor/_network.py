@@ -1,25 +1,30 @@
-"""The suppressor's network: features in, one gain a band and a speech probability out.
+"""The network, which shares its weights across bands. docs/model-card.md tells of its training.
 
-docs/model-card.md describes it.
+The 96 bands up to 8 kHz form 16 groups of 6, one for each of a kernel's lanes. Every layer but the
+mixing one treats all groups alike. The trunk runs at every second step:
 
-    summary = relu(W features + b)                 all bands up to 8 kHz at once
-    h, c    = LSTM(summary, h, c)
-    speech  = sigmoid(s . h + t)
-    context = V h + v                              a few numbers for each band
-    gain    = sigmoid(context[0] + u . relu(U [band's features, context[1:]] + d))
+    x = relu(E features of the group + W features of the whole + place of the group)
+    for each block:
+        n = norm(x)
+        x += J [n, M relu(A n)]        across frequency: M is 16 x 16, and each channel has its own
+        x += LSTM(norm(x))             across time, with a state for each group
+    speech = sigmoid(s . x)
 
-The last line has the same weights in every band. That is why it also serves above 8 kHz, where
-it borrows the mean context of 5.7 to 6.9 kHz: the same hiss, and below any codec's roll-off.
+The head runs at every step, on each band's own fresh features, so an onset waits for no trunk:
+
+    gain = sigmoid(u . relu(U features of the band + C x))
+
+C has a part for each of a group's 6 bands. Above 8 kHz the head borrows the mean C x of 5.7 to
+6.8 kHz: the same hiss, and below any codec's roll-off.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from echo_ddsaf._kernels import (
     REAL,
@@ -27,89 +32,103 @@ from echo_ddsaf._kernels import (
     Floats,
     Lanes,
     Table,
-    add_first_products,
-    add_second_products,
-    as_bits,
     clip,
     constant,
-    from_integers,
     inline_kernel,
     kernel,
     larger,
     single,
     splat,
+    sqrt,
     total,
     zeros,
 )
-from echo_ddsaf.canceller._suppressor._bands import GROUPS, SPEECH_BANDS, SPEECH_GROUPS
-from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, WHOLE_FEATURES
 
-# By whether noise is removed too. The two networks differ only in their number of units.
+# By whether noise is removed too.
 WEIGHTS_FILES = {False: "suppressor.npz", True: "denoiser.npz"}
-CONTEXT = 4
-BAND_UNITS = 16
-LENDING_BANDS = (57, 61)
-INPUTS = WIDTH + SPEECH_BANDS * BAND_FEATURES
+GROUPS = WIDTH
+GROUP_BANDS = SPEECH_BANDS // GROUPS
+CHANNELS = 32
+HEAD_UNITS = 16
+TRUNK_STEPS = 2
+LENDING_GROUP = 14
+NORM_EPSILON = 1e-5
 
-# A dense layer takes its inputs as int16, in steps of this size, which holds them within +-64.
-INPUT_STEP = 2.0**-9
-
-_BLOCK_GROUPS = 4  # of outputs computed together, so that four sums are in flight
-_INT16_LIMIT = 32767
-
-
-class Dense(NamedTuple):
-    """As int8 the weights stay in the processor's cache beside the filter."""
-
-    weights: Table  # (blocks, pairs of inputs, 2): two groups of outputs in each element
-    scale: Table  # (blocks, groups)
-    bias: Table
+_TOGETHER = 4  # outputs computed at once, so that four sums are in flight
 
 
 class Weights(NamedTuple):
-    summary: Dense
-    gates: Dense  # of [summary, h], in the order input, forget, cell, output
-    context: Dense  # to (CONTEXT, SPEECH_BANDS)
-    band_in: Floats  # (BAND_UNITS, BAND_FEATURES + CONTEXT - 1, then the bias)
-    band_out: Floats  # (BAND_UNITS,)
-    speech: Table  # (groups,)
+    """A matrix is (outputs / _TOGETHER, inputs, _TOGETHER), and a bias fills its lanes."""
+
+    of_group: Floats
+    of_whole: Floats  # (CHANNELS, WHOLE_FEATURES)
+    place: Table
+    tell: Floats  # these seven have the block as their first axis
+    tell_bias: Table
+    mix: Table  # (blocks, CHANNELS, the group that tells), with the hearers along the lanes
+    join: Floats
+    join_bias: Table
+    gates: Floats  # of [norm(x), h], in the order input, forget, cell, output
+    gates_bias: Table
+    speech: Table
     speech_bias: float
+    context: Floats
+    context_bias: Table
+    of_band: Floats
+    gain: Floats  # (HEAD_UNITS,)
+    gain_bias: float
 
 
 class Network(NamedTuple):
     weights: Weights
-    recurrent: Floats  # (mics, 2 * units): the gates' input, which is the summary and then h
-    recurrent_lanes: Table  # (mics, summary or h, groups): the same memory
-    cell: Table  # c, (mics, groups)
-    outputs: Table  # scratch for the widest layer, (groups,)
-    gates: Table  # (4, groups): the same memory, as is the next
-    context: Table  # (CONTEXT, groups of bands)
-    gains: Table  # (groups of bands,): the result
-    rounded: NDArray[np.int16]  # scratch, like the rest: a layer's inputs
-    pairs: NDArray[np.int32]  # the same memory
-    nonzero: NDArray[np.uint32]
+    recurrent: Table  # (mics, blocks, 2 * CHANNELS): norm(x), then h
+    cell: Table  # (mics, blocks, CHANNELS)
+    context: Table  # (mics, GROUP_BANDS, HEAD_UNITS)
+    all_context: Table  # the same memory, with one axis for each microphone
+    gains: Table  # (groups of 16 neighbouring bands,): the result
+    inputs: Table  # scratch, like the rest: (GROUP_BANDS, BAND_FEATURES)
+    all_inputs: Table  # the same memory, on one axis
+    x: Table
+    joined: Table
+    outputs: Table
 
 
-def arrange(stored: Mapping[str, NDArray[Any]]) -> Weights:
-    """From the stored form: NAME (outputs, inputs) as int8, NAME_scale and NAME_bias."""
+def blocks_in(weight_names: Collection[str]) -> int:
+    return sum(name.endswith(".mix") for name in weight_names)
 
-    def dense(name: str) -> Dense:
-        pairs, block = stored[name].shape[1] // 2, _BLOCK_GROUPS * WIDTH
-        by_pair = stored[name].reshape(-1, block, pairs, 2).transpose(0, 2, 1, 3)
-        return Dense(
-            weights=Table.over(as_bits(by_pair), REAL, -1, pairs, _BLOCK_GROUPS // 2),
-            scale=Table.constant(stored[f"{name}_scale"].reshape(-1, block) * INPUT_STEP),
-            bias=Table.constant(stored[f"{name}_bias"].reshape(-1, block)),
-        )
+
+def arrange(stored: Mapping[str, Floats]) -> Weights:
+    """From the stored weights, which have torch's names."""
+
+    def of_blocks(name: str) -> Floats:
+        return np.stack([stored[f"blocks.{b}.{name}"] for b in range(blocks_in(stored))])
+
+    def matrix(w: Floats) -> Floats:
+        return constant(w.reshape(*w.shape[:-2], -1, _TOGETHER, w.shape[-1]).swapaxes(-1, -2))
+
+    def bias(b: Floats) -> Table:
+        return Table.constant(np.repeat(b, WIDTH, axis=-1))
 
     return Weights(
-        summary=dense("summary"),
-        gates=dense("gates"),
-        context=dense("context"),
-        band_in=constant(stored["band_in"]),
-        band_out=constant(stored["band_out"]),
-        speech=Table.constant(stored["speech"]),
-        speech_bias=float(stored["speech_bias"][0]),
+        of_group=matrix(stored["of_group.weight"]),
+        of_whole=constant(stored["of_whole.weight"]),
+        place=Table.constant(stored["place"].T.ravel()),
+        tell=matrix(of_blocks("tell.weight")),
+        tell_bias=bias(of_blocks("tell.bias")),
+        mix=Table.constant(of_blocks("mix").swapaxes(2, 3).reshape(-1, CHANNELS, GROUPS * WIDTH)),
+        join=matrix(of_blocks("join.weight")),
+        join_bias=bias(of_blocks("join.bias")),
+        gates=matrix(np.dstack([of_blocks(f"lstm.weight_{x}_l0") for x in ("ih", "hh")])),
+        gates_bias=bias(of_blocks("lstm.bias_ih_l0") + of_blocks("lstm.bias_hh_l0")),
+        speech=Table.constant(stored["speech.weight"].reshape(GROUPS, CHANNELS).T.ravel()),
+        speech_bias=float(stored["speech.bias"][0]),
+        context=matrix(stored["context.weight"]),
+        context_bias=bias(stored["context.bias"]),
+        of_band=matrix(stored["of_band.weight"]),
+        gain=constant(stored["gain.weight"][0]),
+        gain_bias=float(stored["gain.bias"][0]),
     )
 
 
@@ -120,46 +139,23 @@ def shipped_weights(denoise: bool) -> Weights:
         return arrange(np.load(file, allow_pickle=False))
 
 
-def make_network(weights: Weights, mics: int) -> Network:
-    unit_groups = weights.speech.shape[0]
-    recurrent, outputs = zeros(mics, 2 * unit_groups * WIDTH), zeros(4 * unit_groups * WIDTH)
-    rounded = np.zeros(max(INPUTS, recurrent.shape[1]), np.int16)
+def make_network(weights: Weights, mics: int, band_groups: int) -> Network:
+    blocks = len(weights.gates)
+    context = zeros(mics * GROUP_BANDS * HEAD_UNITS * WIDTH)
+    inputs = zeros(GROUP_BANDS * BAND_FEATURES * WIDTH)
     return Network(
         weights=weights,
-        recurrent=recurrent,
-        recurrent_lanes=Table.over(recurrent, REAL, mics, 2, unit_groups),
-        cell=Table.zeros(REAL, mics, unit_groups),
-        outputs=Table.over(outputs, REAL, -1),
-        gates=Table.over(outputs, REAL, 4, unit_groups),
-        context=Table.over(outputs[: CONTEXT * SPEECH_BANDS], REAL, CONTEXT, SPEECH_GROUPS),
-        gains=Table.zeros(REAL, GROUPS),
-        rounded=rounded,
-        pairs=rounded.view(np.int32),
-        nonzero=np.zeros(len(rounded) // 2, np.uint32),
+        recurrent=Table.zeros(REAL, mics, blocks, 2 * CHANNELS),
+        cell=Table.zeros(REAL, mics, blocks, CHANNELS),
+        context=Table.over(context, REAL, mics, GROUP_BANDS, HEAD_UNITS),
+        all_context=Table.over(context, REAL, mics, -1),
+        gains=Table.zeros(REAL, band_groups),
+        inputs=Table.over(inputs, REAL, GROUP_BANDS, BAND_FEATURES),
+        all_inputs=Table.over(inputs, REAL, -1),
+        x=Table.zeros(REAL, CHANNELS),
+        joined=Table.zeros(REAL, 2 * CHANNELS),
+        outputs=Table.zeros(REAL, 4 * CHANNELS),
     )
-
-
-@kernel
-def _dense(n: Network, layer: Dense, inputs: Floats, outputs: Table, lowest: float) -> None:
-    blocks, count, _ = layer.weights.shape
-    rounded, limit = n.rounded, np.float32(_INT16_LIMIT)
-    for i in range(2 * count):
-        steps = min(max(inputs[i] * np.float32(1 / INPUT_STEP), -limit), limit)
-        rounded[i] = np.int32(steps + (limit + np.float32(0.5))) - _INT16_LIMIT
-    # The relu leaves most of the summary at zero. Listing the rest needs no branch.
-    used = 0
-    for i in range(count):
-        n.nonzero[np.uint64(used)] = i
-        used += n.pairs[i] != 0
-    for block in range(blocks):
-        a = b = c = d = splat(0)
-        for i in n.nonzero[:used]:
-            x, first, second = n.pairs[i], layer.weights[block, i, 0], layer.weights[block, i, 1]
-            a, b = add_first_products(a, first, x), add_second_products(b, first, x)
-            c, d = add_first_products(c, second, x), add_second_products(d, second, x)
-        for group, sums in enumerate((a, b, c, d)):
-            output = from_integers(sums) * layer.scale[block, group] + layer.bias[block, group]
-            outputs[block * _BLOCK_GROUPS + group] = larger(output, lowest)
 
 
 @inline_kernel
@@ -178,44 +174,107 @@ def _tanh(x: Lanes) -> Lanes:
     return 2 * _sigmoid(2 * x) - 1
 
 
-@inline_kernel
-def _context(n: Network, index: int, group: int) -> Lanes:
-    if group < SPEECH_GROUPS:
-        return n.context[index, group]
-    borrowed = 0.0
-    for lender in range(*LENDING_BANDS):
-        borrowed += n.context[index, single(lender)]
-    return splat(borrowed / (LENDING_BANDS[1] - LENDING_BANDS[0]))
+@kernel
+def _dense(w: Floats, inputs: Table, bias: Table, outputs: Table, lowest: float) -> None:
+    for part in range(w.shape[0]):
+        first = part * _TOGETHER
+        a, b, c, d = bias[first], bias[first + 1], bias[first + 2], bias[first + 3]
+        for i in range(w.shape[1]):
+            x = inputs[i]
+            a, b = a + x * w[part, i, 0], b + x * w[part, i, 1]
+            c, d = c + x * w[part, i, 2], d + x * w[part, i, 3]
+        for offset, sums in enumerate((a, b, c, d)):
+            outputs[first + offset] = larger(sums, lowest)
 
 
 @kernel
-def advance(n: Network, mic: int, features: Floats) -> float:
-    """Move one microphone's state on by one step, and return the probability of speech."""
-    w, summary, h = n.weights, n.recurrent_lanes[mic, 0], n.recurrent_lanes[mic, 1]
-    _dense(n, w.summary, features, summary, 0.0)
-    _dense(n, w.gates, n.recurrent[mic], n.outputs, -np.inf)
-    enter, forget, fresh, leave = n.gates[0], n.gates[1], n.gates[2], n.gates[3]
+def _norm(x: Table, outputs: Table) -> None:
+    mean = variance = splat(0)
+    for i in range(CHANNELS):
+        mean += x[i] * (1 / CHANNELS)
+    for i in range(CHANNELS):
+        variance += (x[i] - mean) * (x[i] - mean)
+    scale = 1 / sqrt(variance * (1 / CHANNELS) + NORM_EPSILON)
+    for i in range(CHANNELS):
+        outputs[i] = (x[i] - mean) * scale
+
+
+@kernel
+def _block(n: Network, block: int, recurrent: Table, cell: Table) -> None:
+    w, x, y = n.weights, n.x, n.outputs
+    _norm(x, n.joined)
+    _dense(w.tell[block], n.joined, w.tell_bias[block], y, 0.0)
+    for i in range(CHANNELS):
+        heard = splat(0)
+        for group in range(GROUPS):
+            heard += w.mix[block, i, group] * y[single(i * WIDTH + group)]
+        n.joined[CHANNELS + i] = heard
+    _dense(w.join[block], n.joined, w.join_bias[block], y, -np.inf)
+    for i in range(CHANNELS):
+        x[i] += y[i]
+    _norm(x, recurrent)
+    _dense(w.gates[block], recurrent, w.gates_bias[block], y, -np.inf)
+    # In loops of their own, the long chains of many units overlap.
+    for i in range(CHANNELS):
+        fresh = _sigmoid(y[i]) * _tanh(y[2 * CHANNELS + i])
+        cell[i] = _sigmoid(y[CHANNELS + i]) * cell[i] + fresh
+    for i in range(CHANNELS):
+        h = recurrent[CHANNELS + i] = _sigmoid(y[3 * CHANNELS + i]) * _tanh(cell[i])
+        x[i] += h
+
+
+@kernel
+def take_in(n: Network, of_bands: Table) -> None:
+    """Regroup a step's features, so that a lane is a group of bands."""
+    for feature in range(BAND_FEATURES):
+        for group in range(GROUPS):
+            for band in range(GROUP_BANDS):
+                value = of_bands[feature, single(group * GROUP_BANDS + band)]
+                n.inputs[band, single(feature * WIDTH + group)] = value
+
+
+@kernel
+def run_trunk(n: Network, mic: int, of_whole: Floats) -> float:
+    """Move a microphone's state on, and return the probability of speech."""
+    w = n.weights
+    for i in range(CHANNELS):
+        summed = np.float32(0)
+        for feature in range(WHOLE_FEATURES):
+            summed += w.of_whole[i, feature] * of_whole[feature]
+        n.outputs[i] = w.place[i] + summed
+    _dense(w.of_group, n.all_inputs, n.outputs, n.x, 0.0)
+    for block in range(len(w.gates)):
+        _block(n, block, n.recurrent[mic, block], n.cell[mic, block])
+    _dense(w.context, n.x, w.context_bias, n.all_context[mic], -np.inf)
     speech = splat(0)
-    for i in range(len(h)):
-        c = _sigmoid(forget[i]) * n.cell[mic, i] + _sigmoid(enter[i]) * _tanh(fresh[i])
-        n.cell[mic, i], h[i] = c, _sigmoid(leave[i]) * _tanh(c)
-        speech += h[i] * w.speech[i]
+    for i in range(CHANNELS):
+        speech += n.x[i] * w.speech[i]
     return 1 / (1 + math.exp(-total(speech) - w.speech_bias))
 
 
 @kernel
-def find_gains(n: Network, mic: int, by_band: Table, groups: int) -> None:
-    """Fill `gains` from the microphone's present state and each band's own features."""
-    w = n.weights
-    _dense(n, w.context, n.recurrent[mic][len(w.speech) * WIDTH :], n.outputs, -np.inf)
-    for group in range(groups):
-        logit = _context(n, 0, group)
-        told = (_context(n, 1, group), _context(n, 2, group), _context(n, 3, group))
-        for unit in range(BAND_UNITS):
-            hidden = splat(w.band_in[unit, BAND_FEATURES + CONTEXT - 1])
-            for i in range(BAND_FEATURES):
-                hidden += by_band[group, i] * w.band_in[unit, i]
-            for i in range(CONTEXT - 1):
-                hidden += told[i] * w.band_in[unit, BAND_FEATURES + i]
-            logit += larger(hidden, 0) * w.band_out[unit]
-        n.gains[group] = _sigmoid(logit)
+def _head(n: Network, features: Table, context: Table) -> Lanes:
+    _dense(n.weights.of_band, features, context, n.outputs, 0.0)
+    logit = splat(n.weights.gain_bias)
+    for unit in range(HEAD_UNITS):
+        logit += n.outputs[unit] * n.weights.gain[unit]
+    return _sigmoid(logit)
+
+
+@kernel
+def find_gains(n: Network, mic: int, of_bands: Table) -> None:
+    """Fill `gains` from the microphone's last run of the trunk, and each band's own features."""
+    context = n.context[mic]
+    for band in range(GROUP_BANDS):
+        n.x[0] = _head(n, n.inputs[band], context[band])
+        for group in range(GROUPS):
+            n.gains[single(group * GROUP_BANDS + band)] = n.x[single(group)]
+    for top in range(SPEECH_BANDS // WIDTH, len(n.gains)):
+        for unit in range(HEAD_UNITS):
+            lent = np.float32(0)
+            for band in range(GROUP_BANDS):
+                lent += context[band, single(unit * WIDTH + LENDING_GROUP)]
+            n.x[unit] = splat(float(lent) / GROUP_BANDS)
+        for feature in range(BAND_FEATURES):
+            n.joined[feature] = of_bands[feature, top]
+        n.gains[top] = _head(n, n.joined, n.x)

@@ -18,9 +18,8 @@ from echo_ddsaf._kernels import (
     record,
     smaller,
 )
-from echo_ddsaf.canceller._suppressor._bands import GROUPS
 
-# Per step of 8 ms. The minimum of a power smoothed like this lies about 4 dB under its mean.
+# Per step. The minimum of a power smoothed like this lies about 4 dB under its mean.
 _SMOOTHING = 0.88
 # Two windows of 2 s: long enough to hold a pause in speech.
 _WINDOW_STEPS = 250
@@ -50,8 +49,8 @@ class NoiseFloor(NamedTuple):
     state: Record
 
 
-def make_noise_floor(mics: int) -> NoiseFloor:
-    bands = Table.zeros(_BAND, mics, GROUPS)
+def make_noise_floor(mics: int, groups: int) -> NoiseFloor:
+    bands = Table.zeros(_BAND, mics, groups)
     bands.write(np.inf, "this_window")
     bands.write(np.inf, "last_window")
     return NoiseFloor(bands, record(steps=0))
@@ -70,7 +69,7 @@ def start_from(n: NoiseFloor, known: NoiseFloor) -> None:
 def track(n: NoiseFloor, mic: int, powers: Table, is_converged: bool) -> None:
     """Take in one step of a microphone's band powers, as the features pool them."""
     n.state.steps += mic == 0
-    for group in range(GROUPS):
+    for group in range(len(powers)):
         band, p = n.bands[mic, group], powers[group]
         band.age = if_above(p.error, _MUTED, smaller(band.age + 1, _SETTLED_STEPS + 1), 0)
         # At first a plain mean, since a smoother that climbs from zero would be the minimum.

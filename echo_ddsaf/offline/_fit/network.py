@@ -19,8 +19,9 @@ LAYERS = (0, 1), (1, 1), (0, 3), (1, 3), (0, 9), (1, 1), (0, 27), (1, 2)  # axis
 
 @cache
 def _weights() -> dict[str, Block]:
+    """Less the record of their training."""
     with (resources.files(__package__) / WEIGHTS_FILE).open("rb") as file:
-        return dict(np.load(file, allow_pickle=False))
+        return {name: x for name, x in np.load(file, allow_pickle=False).items() if x.ndim}
 
 
 def _mixed(x: Block, weight: Block) -> Block:

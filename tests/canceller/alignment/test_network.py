@@ -42,6 +42,20 @@ def test_a_client_that_plays_at_a_wrong_rate_is_followed(ratio, floor_db):
     assert run.removed_db(9, 11.5) > floor_db
 
 
+@pytest.mark.parametrize("ratio", [1.01, 0.993])
+@pytest.mark.parametrize("talker", [1, 2])
+def test_each_reply_at_a_wrong_rate_is_caught_at_its_start(ratio, talker):
+    replies = np.split(far_speech(12, talker=talker), 4)
+    far, played = (
+        np.concatenate([np.pad(x, (0, 4 * RATE - len(x))) for x in turns])
+        for turns in (replies, [soxr.resample(x, RATE, ratio * RATE) for x in replies])
+    )
+    mic = make_scene(played, dense_room(100), RATE).mic
+    run = cancel(mic, far, suppress=True)
+    assert cancel(mic, far).removed_db(8) > 23
+    assert not any(run.seen("near_end_active", 8))
+
+
 @pytest.mark.parametrize(
     ("delays_ms", "gains", "floor_db"),
     [((40, 340), (1, 0.7), 38), ((30, 280), (0.6, 1), 36), ((60, 760), (1, 0.8), 38)],
@@ -81,7 +95,7 @@ def test_erle_shows_a_leak_that_passes_for_a_voice():
     run = cancel_scene(
         make_scene(far_speech(8, talker=2), dense_room(60), RATE, changes={5: other}), suppress=True
     )
-    assert min(run.seen("erle_db", 5, 7)) < run.removed_db(5, 6) + 6
+    assert min(run.seen("erle_db", 5, 7)) < run.removed_db(4, 6) + 6  # it spans up to 1.3 s
 
 
 @pytest.mark.parametrize("start_s", [0.3, 0.8, 1.5])
@@ -98,9 +112,9 @@ def test_an_echo_that_was_unlikely_is_still_removed():
 
 
 def test_an_echo_that_is_likely_is_suppressed_from_its_first_moment_after_a_long_wait():
-    scene = make_scene(far_speech(9, talker=2), [0.0], RATE, changes={7: dense_room(120)})
+    scene = make_scene(far_speech(6, talker=2), [0.0], RATE, changes={4: dense_room(120)})
     likely, unknown = (cancel_scene(scene, suppress=True, echo=e) for e in ("likely", "unknown"))
-    assert likely.removed_db(7) > unknown.removed_db(7) + 8
+    assert likely.removed_db(4) > unknown.removed_db(4) + 8
 
 
 def test_the_suppressor_covers_a_reply_that_opens_a_gated_microphone_early():

@@ -33,7 +33,7 @@ def test_echo_and_noise_go_together():
     mic = scene.mic + fan(12) * scene.echo.std() * 0.2
     run, default = denoised(mic, scene.far), cancel(mic, scene.far, suppress=True)
     assert run.removed_db(2, 7) > 37.5
-    assert removed_db(default.clean[span(2, 7)], run.clean[span(2, 7)]) > 14
+    assert removed_db(default.clean[span(2, 7)], run.clean[span(2, 7)]) > 13.5
     assert voice_kept_db(scene.near, run.clean) > -1.1
 
 

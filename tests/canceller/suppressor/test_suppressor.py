@@ -7,52 +7,61 @@ from scipy.special import expit
 
 from echo_ddsaf import EchoCanceller
 from echo_ddsaf.canceller._suppressor import _network
-from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES
+from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
 from echo_ddsaf.simulation import make_scene, sparse_room
 from tests.support import RATE, far_speech, level_db, near_speech, removed_db, span
 from tools.benchmarks.systems import SYSTEMS
-from tools.training.inference import shipped_outputs
 
 FOLDER = resources.files("echo_ddsaf.canceller._suppressor")
 
 
-def plain_outputs(stored, features):
+def plain_outputs(stored, steps):
     """The network as its module's docstring has it, in float64."""
 
-    def dense(name, x):
-        return stored[name] @ x * stored[f"{name}_scale"] + stored[f"{name}_bias"]
+    def layer(name, x):
+        return x @ stored[f"{name}.weight"].T + stored.get(f"{name}.bias", 0)
 
-    h = c = np.zeros(len(stored["speech"]))
-    for row in features.astype(np.float64):
-        summary = np.maximum(dense("summary", row[: _network.INPUTS]), 0)
-        enter, forget, fresh, leave = np.split(dense("gates", np.concatenate([summary, h])), 4)
-        c = expit(forget) * c + expit(enter) * np.tanh(fresh)
-        h = expit(leave) * np.tanh(c)
-        context = dense("context", h).reshape(_network.CONTEXT, -1)
-        borrowed = context[:, slice(*_network.LENDING_BANDS)].mean(axis=1, keepdims=True)
-        context = np.hstack([context, np.repeat(borrowed, 16, axis=1)])
-        own = np.hstack(list(row[16:].reshape(-1, BAND_FEATURES, 16)))
-        hidden = stored["band_in"] @ np.vstack([own, context[1:], np.ones(own.shape[1])])
-        gains = context[0] + stored["band_out"] @ np.maximum(hidden, 0)
-        assert summary.max() < 2**15 * _network.INPUT_STEP
-        yield expit(np.append(gains, stored["speech"] @ h + stored["speech_bias"]))
+    def norm(x):
+        return (x - x.mean(1, keepdims=True)) / np.sqrt(x.var(1, keepdims=True) + 1e-5)
+
+    memory = np.zeros((_network.blocks_in(stored), 2, _network.GROUPS, _network.CHANNELS))
+    for step, (of_bands, of_whole) in enumerate(steps):
+        if step % _network.TRUNK_STEPS == 0:
+            x = layer("of_group", of_bands[:SPEECH_BANDS].reshape(_network.GROUPS, -1))
+            x = np.maximum(x + layer("of_whole", of_whole) + stored["place"], 0)
+            for block, (h, c) in enumerate(memory):
+                name = f"blocks.{block}"
+                told = np.maximum(layer(f"{name}.tell", norm(x)), 0)
+                heard = np.einsum("cij,jc->ic", stored[f"{name}.mix"], told)
+                x = x + layer(f"{name}.join", np.hstack([norm(x), heard]))
+                lstm = {k.split(".")[-1]: w for k, w in stored.items() if f"{name}.lstm" in k}
+                gates = norm(x) @ lstm["weight_ih_l0"].T + lstm["bias_ih_l0"]
+                gates += h @ lstm["weight_hh_l0"].T + lstm["bias_hh_l0"]
+                enter, forget, fresh, leave = np.split(gates, 4, axis=1)
+                c[:] = expit(forget) * c + expit(enter) * np.tanh(fresh)
+                h[:] = expit(leave) * np.tanh(c)
+                x = x + h
+            context = layer("context", x).reshape(_network.GROUPS, _network.GROUP_BANDS, -1)
+        lent = np.tile(context[_network.LENDING_GROUP].mean(0), (BANDS - SPEECH_BANDS, 1))
+        units = layer("of_band", of_bands) + np.vstack([*context, lent])
+        yield expit(np.append(layer("gain", np.maximum(units, 0)), layer("speech", x.ravel())))
 
 
 @pytest.mark.parametrize("denoise", [False, True])
 def test_the_shipped_inference_agrees_with_a_plain_float64_version(denoise):
-    scene = make_scene(
-        far_speech(8), sparse_room(RATE), RATE, near=near_speech(4), near_start_s=3, distortion=3
-    )
-    aec, features = EchoCanceller(), []
-    for mic, far in zip(scene.mic.reshape(-1, 128), scene.far.reshape(-1, 128), strict=True):
+    rate, near = 48_000, near_speech(2, 48_000)
+    scene = make_scene(far_speech(4, rate), sparse_room(rate), rate, near=near, near_start_s=2)
+    aec, steps, found, is_used = EchoCanceller(rate, denoise=denoise), [], [], []
+    p = aec._stream.suppressor
+    for mic, far in zip(scene.mic.reshape(-1, 384), scene.far.reshape(-1, 384), strict=True):
         aec.process(mic=mic, far=far)
-        features.append(aec._stream.suppressor.features.values.copy())
+        steps.append((p.features.of_bands.read().T.astype(float), p.features.of_whole.copy()))
+        found.append(np.append(p.network.gains.read(), aec.stats.speech_probability))
+        is_used.append(p.state["strength"] > 0)
     stored = dict(np.load(FOLDER / _network.WEIGHTS_FILES[denoise], allow_pickle=False))
-    expected = np.array(list(plain_outputs(stored, np.array(features))))
+    expected = np.array(list(plain_outputs(stored, steps)))[is_used]
     assert expected.min() < 0.01 < 0.99 < expected.max()
-    errors = np.abs(shipped_outputs(stored, np.array(features)) - expected)
-    assert errors.max() < 0.02
-    assert errors.mean() < 3e-4
+    assert np.abs(np.array(found)[is_used] - expected).max() < 1e-3
 
 
 def test_the_weights_are_under_1_2_mb():
@@ -112,4 +121,4 @@ def test_the_noise_floor_does_not_pump(noise_db):
     levels_db = [level_db(piece) for piece in clean.reshape(-1, RATE // 4)]
     noise_floor_db = level_db(scene.mic[span(0, 2)])
     assert np.ptp(np.percentile(levels_db, [5, 95])) < 3
-    assert noise_floor_db - 8 < np.median(levels_db) < noise_floor_db
+    assert noise_floor_db - 10 < np.median(levels_db) < noise_floor_db

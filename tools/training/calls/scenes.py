@@ -194,6 +194,97 @@ def _headset(rng: Generator, corpus: Corpus) -> list[Call]:
     return [_with_setting(rng, call, "unlikely", "likely")]
 
 
+def _with_near_end(rng: Generator, far: Audio, voice: Audio, noise: Audio) -> Call:
+    """No echo. `voice` and `noise` are given around unit level."""
+    gain = from_db(rng.uniform(-40, -16))
+    voice, noise = voice * gain, noise * gain
+    return Call(RATE_HZ, far, voice + noise, voice, np.zeros_like(voice), noise)
+
+
+def _quiet_room(rng: Generator) -> Audio:
+    return sources.steady_noise(rng, FRAMES) * from_db(rng.uniform(-62, -28))
+
+
+def _first_words(rng: Generator, corpus: Corpus) -> list[Call]:
+    """A headset's user speaks just after the far end has begun, when an echo might begin too."""
+    far = _far_end(rng, corpus, is_agent=rng.random() < 0.6)
+    start_s = np.argmax(abs(far) > sources.active_rms(far)) / RATE_HZ + log_uniform(rng, 0.35, 2.5)
+    clips = (corpus.read, corpus.studio, corpus.voices)[rng.integers(3)]
+    voice = sources.talk(rng, clips, FRAMES, start_s, 1, longest_s=rng.choice([0.8, 4]))
+    return [_with_near_end(rng, far, at_level(voice, 0), _quiet_room(rng))]
+
+
+def _clean_voice(rng: Generator, corpus: Corpus) -> list[Call]:
+    """A recording with nothing added must come back as it is."""
+    clips, silence = (corpus.read, corpus.studio)[rng.random() < 0.3], np.zeros(FRAMES, np.float32)
+    voice = sources.talk(rng, clips, FRAMES, rng.uniform(0, 2), 0.3, longest_s=10)
+    return [_with_near_end(rng, silence, at_level(voice, 0), silence)]
+
+
+def _cries(rng: Generator, corpus: Corpus) -> list[Call]:
+    """Babies and animals in a quiet room, in half of the calls with nobody talking."""
+    cries = at_level(noises.recorded(rng, corpus.cries, FRAMES), rng.uniform(-16, 0))
+    voice = at_level(_near_end(rng, corpus, is_alone=False), 0) * (rng.random() < 0.5)
+    return [_with_near_end(rng, np.zeros_like(voice), voice, cries + _quiet_room(rng))]
+
+
+def _keypad(rng: Generator, corpus: Corpus) -> list[Call]:
+    """Digits in a quiet room, with or without a prompt."""
+    silent = Playback(np.zeros(FRAMES, np.float32), is_ideal=True)
+    call = _call(rng, corpus, _playback(rng, corpus) if rng.random() < 0.4 else silent, False)
+    tones = sources.keypad(rng, FRAMES) * from_db(rng.uniform(-36, -16))
+    tones = soxr.resample(tones, RATE_HZ, call.rate_hz)
+    return [replace(call, mic=call.mic + tones, tones=call.tones + tones)]
+
+
+def _odd_echo(rng: Generator, corpus: Corpus) -> list[Call]:
+    """A client plays at a wrong rate, or the sound moves to a loudspeaker in mid-call."""
+    far = played = _far_end(rng, corpus, is_agent=True)
+    if rng.random() < 0.4:
+        ratio = 1 + rng.choice([-1, 1]) * rng.uniform(0.002, 0.015)
+        played = np.pad(soxr.resample(far, 1, ratio), (0, FRAMES))[:FRAMES]
+    else:
+        played = far * (np.arange(FRAMES) > rng.uniform(2, 8) * RATE_HZ)
+    played = np.pad(played, (int(rng.uniform(0.2, 0.35) * RATE_HZ), 0))[:FRAMES]
+    playback = Playback(far, devices.echo_path(rng, played + 1e-9, True), is_ideal=True)
+    call = _call(rng, corpus, playback, has_voice=rng.random() < 0.6)
+    return [replace(call, echo=str(rng.choice(["unknown", "likely"])))]
+
+
+def _rough_echo(rng: Generator, corpus: Corpus) -> list[Call]:
+    """An agent in a quiet room, over a bad network. The filter does well between the faults."""
+    far = played = _far_end(rng, corpus, is_agent=True)
+    kind = rng.random()
+    if kind < 0.25:
+        played = transport.jitter_buffer(rng, played, far, least_s=0.001)
+    elif kind < 0.4:
+        played, far = transport.buffers(rng, played, False), transport.with_holes(rng, far)
+    for _ in range(rng.integers(1, 3) * (kind >= 0.4)):
+        played = transport.unsteady(rng, played)
+    response = devices.room(rng, log_uniform(rng, 0.1, 0.4), rng.uniform(2, 15))
+    playback = Playback(far, devices.convolved(played, response), is_ideal=True)
+    calls = [_call(rng, corpus, playback, has_voice) for has_voice in (True, False)]
+    if rng.random() < 0.2:  # the client gates its microphone
+        is_open = abs(calls[1].mic) > 0.05 * sources.active_rms(calls[1].mic)
+        is_open = ndimage.maximum_filter1d(is_open, 2401, origin=1200)
+        calls[1] = replace(calls[1], mic=calls[1].mic * is_open, noise=calls[1].noise * is_open)
+    return calls
+
+
+def _talk_over_splices(rng: Generator, corpus: Corpus) -> list[Call]:
+    """A voice as loud as the echo must pass, however rough the call or broken the reference."""
+    far = played = _far_end(rng, corpus, is_agent=True)
+    if rng.random() < 0.4:
+        played, far = transport.buffers(rng, played, False), transport.with_holes(rng, far)
+    else:
+        played = transport.unsteady(rng, played, ("splice",))
+    echo = devices.convolved(played, devices.room(rng, rng.uniform(0.1, 0.4), rng.uniform(2, 15)))
+    voice = sources.talk(rng, corpus.read, FRAMES, rng.uniform(2, 5), 2, longest_s=2)
+    call = _with_near_end(rng, far, at_level(voice, 0), _quiet_room(rng))
+    echo *= sources.active_rms(call.voice) * from_db(rng.normal(-2, 4)) / sources.active_rms(echo)
+    return [replace(call, mic=call.mic + echo)]
+
+
 def _idle_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
     far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
     return [_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)]
@@ -207,6 +298,13 @@ def _silent_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
 SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "echo": _echo,
     "headset": _headset,
+    "first_words": _first_words,
+    "odd_echo": _odd_echo,
+    "rough_echo": _rough_echo,
+    "talk_over_splices": _talk_over_splices,
+    "keypad": _keypad,
+    "cries": _cries,
+    "clean_voice": _clean_voice,
     "idle_far_end": _idle_far_end,
     "silent_far_end": _silent_far_end,
     "full_band_echo": lambda rng, corpus: [_full_band_call(rng, corpus, has_far=True)],

@@ -42,23 +42,25 @@ def buffers(rng: Generator, x: Audio, is_troubled: bool) -> Audio:
     return x
 
 
-def jitter_buffer(rng: Generator, x: Audio, far: Audio) -> Audio:
+def jitter_buffer(rng: Generator, x: Audio, far: Audio, least_s: float = 0.02) -> Audio:
     """Each of the far end's replies gets a delay of its own."""
     replies, _ = ndimage.label(ndimage.maximum_filter1d(far != 0, RATE_HZ // 4))
     late = np.zeros(2 * len(x), np.float32)
     for (reply,) in ndimage.find_objects(replies):
-        at = reply.start + int(rng.uniform(0.02, 0.28) * RATE_HZ)
+        at = reply.start + int(rng.uniform(least_s, 0.28) * RATE_HZ)
         late[at : at + len(x[reply])] += x[reply]
     return late[: len(x)]
 
 
-def unsteady(rng: Generator, x: Audio) -> Audio:
+def unsteady(
+    rng: Generator, x: Audio, kinds: tuple[str, ...] = ("stall", "splice", "lost")
+) -> Audio:
     """A client whose delay changes in mid-sentence, in one of three ways.
 
     It stalls and goes on later, or drops and repeats pitch periods to catch up, or loses packets
     of the microphone, so that the echo comes earlier. The delay stays within 20 to 600 ms.
     """
-    kind = rng.choice(["stall", "splice", "lost"])
+    kind = rng.choice(kinds)
     per_s = {"stall": (0.15, 1), "splice": (0.5, 6), "lost": (0.15, 1.5)}[kind]
     count = int(np.ceil(log_uniform(rng, *per_s) * len(x) / RATE_HZ))
     delay_s = rng.uniform(0.2, 0.6) if kind == "lost" else rng.uniform(0.02, 0.25)

@@ -1,6 +1,7 @@
 """Trains the file mode's suppressor on simulated recordings, and writes its weights.
 
-The examples are kept in WORK, at 7 MB each. Empty it when the fit or the features have changed.
+The examples are kept in WORK/file-examples, at 7 MB each. Empty that when the fit, the features or
+the streaming canceller have changed.
 """
 
 import argparse
@@ -13,14 +14,17 @@ import torch
 from echo_ddsaf.offline._fit import network
 from echo_ddsaf.offline._fit.features import spreading
 from tools.benchmarks import command
-from tools.benchmarks.files.suppressor.examples import Example, make_call, make_duet, make_example
-from tools.benchmarks.files.suppressor.model import STRIDE, Model, loss
-from tools.training.calls.corpus import load_corpus
+from tools.training import checkpoint
+from tools.training.calls.corpus import digest, load_corpus
+from tools.training.files.examples import Example, make_call, make_duet, make_example
+from tools.training.files.model import STRIDE, Model, loss
+from tools.training.model import PRECISION
 
 _BATCH, _FRAMES = 6, 128
 _RATE, _WARM_UP_SHARE, _DECAY = 4e-3, 0.05, 0.05
 _NARROW_EVERY, _NARROW_BINS = 12, 257  # as at a rate of 8 kHz
 _REPORT_EVERY = 500
+_EXAMPLES = "file-examples"
 
 
 def _pieces(arrays: Sequence[np.ndarray], starts: np.ndarray, stride: int) -> torch.Tensor:
@@ -47,8 +51,8 @@ def fit(examples: Sequence[Example], steps: int) -> dict[str, np.ndarray]:
         if step % _NARROW_EVERY == 0:
             by_bin, target = by_bin[..., :_NARROW_BINS], target[..., :_NARROW_BINS]
             by_band = by_band[:, :, : len(spreading(_NARROW_BINS))]
-        with torch.autocast("cpu", torch.bfloat16):
-            logit = model(by_band.bfloat16(), by_bin.bfloat16())
+        with torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == PRECISION):
+            logit = model(by_band.to(PRECISION), by_bin.to(PRECISION))
         value = loss(logit.float(), target.float())
         optimiser.zero_grad()
         torch.autograd.backward(value)
@@ -67,16 +71,17 @@ def stored_examples(work: Path) -> list[Example]:
 
 def _train(arguments: argparse.Namespace) -> None:
     corpus, _ = load_corpus(arguments.data, arguments.work).split()
+    (arguments.work / _EXAMPLES).mkdir(exist_ok=True)
     makers = [make_call] * arguments.calls + [make_duet] * arguments.duets
     for seed, make in enumerate(makers):
-        path, rng = arguments.work / f"{seed:04}.npz", np.random.default_rng(seed)
+        path, rng = arguments.work / _EXAMPLES / f"{seed:04}.npz", np.random.default_rng(seed)
         if not path.exists() and (example := make_example(rng, make(rng, corpus))):
             np.savez(path, *example)
-    np.savez(
-        arguments.output,
-        allow_pickle=False,
-        **fit(stored_examples(arguments.work), arguments.steps),
-    )
+    weights = fit(stored_examples(arguments.work / _EXAMPLES), arguments.steps)
+    stage = {name: getattr(arguments, name) for name in ("calls", "duets", "steps")}
+    history = checkpoint.extended([], stage, digest(arguments.data), arguments.steps)
+    path = Path(network.__file__).with_name(network.WEIGHTS_FILE)
+    checkpoint.save(checkpoint.Checkpoint(arguments.steps, history, weights), path)
 
 
 def main() -> None:
@@ -85,9 +90,6 @@ def main() -> None:
     parser.add_argument("--calls", type=command.positive, default=480)
     parser.add_argument("--duets", type=command.positive, default=45)
     parser.add_argument("--steps", type=command.positive, default=7000)
-    parser.add_argument(
-        "--output", type=Path, default=Path(network.__file__).with_name(network.WEIGHTS_FILE)
-    )
     command.run(parser, _train)
 
 
