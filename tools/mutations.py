@@ -214,6 +214,12 @@ MUTATIONS = {
         "test_wild_input.py",
         "test_two_seconds_after_a_burst_all_is_as_it_was",
     ),
+    "peak-inside": Mutation(
+        "_alignment/_search.py",
+        {"is_inside = ": "is_inside = a.IS_ON and "},
+        "test_contract.py",
+        "test_bad_samples_leave_it_finite_and_able_to_go_on",
+    ),
     "replay": Mutation(
         "_alignment/_replay.py",
         {"if p.changes.replay_hops:": "if p.changes.replay_hops > 0 and p.IS_ON:"},

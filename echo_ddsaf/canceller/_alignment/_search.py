@@ -92,7 +92,8 @@ def _weigh_peak(a: Alignment, health: Record, factor: float, lag: float, height:
     is_lost &= a.state.placed_hops > SETTLING_HOPS
     is_new = a.state.is_provisional or ((has_faded or is_lost) and health.ratio <= WORKING_RATIO)
     _belief.weigh(a.belief, -_PEAK_PER_SEARCH, -_PEAK_PER_SEARCH * is_new)
-    if is_new and a.belief.unknown > SURE:
+    is_inside = a.state.fit > GOOD_FIT and 0 < lag - at.position < health.tail_hops * hop
+    if (is_new and a.belief.unknown > SURE) or (has_faded and is_inside):
         status.gain = _peaks.echo_gain(c, partition, partition)
         has_moved = not (a.state.is_provisional or status.knows_room)
         acquire(a, lag, _onset(a, factor, lag, height), has_moved)

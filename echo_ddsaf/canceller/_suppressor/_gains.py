@@ -34,6 +34,9 @@ from echo_ddsaf.canceller._suppressor._bands import SINGLE_BINS, STEP_HOPS, STEP
 _NOISE_KEPT = 0.35
 # Every leak and cut in the voice stands out against digital silence, so the denoiser keeps a trace.
 _TRACE_KEPT = 0.07
+# The echo of a hole or of another delay is only estimated. While nobody talks, a band is closed up
+# to this many times the estimate.
+_MISSING_MARGIN = 10.0
 # A band's mean noise power over the minimum that is tracked.
 _NOISE_BIAS = 2.0
 # Up to this many times the noise floor, the room's own noise is kept. Above, it is synthesised.
@@ -86,15 +89,17 @@ def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
 
 
 @kernel
-def _set_gains(p: Suppressor, mic: int, status: Record) -> None:
+def _set_gains(p: Suppressor, mic: int, status: Record, health: Record) -> None:
     """Turn the network's gains into each bin's gain and comfort noise."""
     # The network takes a first sound for a headset's user, unless the caller knows better.
     is_closed = p.expects_echo and status.has_echo and not status.found
     is_closed &= status.recent_far_power > _features.QUIET_FAR * BINS_TO_8_KHZ
+    margin = 0.0 if health.near_active else _MISSING_MARGIN
     for group in range(len(p.by_band)):
         error, noise = p.features.powers[group].error, _NOISE_BIAS * p.noise.bands[mic, group].power
         quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
         gain = p.network.gains[group] * (0.0 if is_closed else 1.0)
+        gain *= larger(1 - margin * p.features.powers[group].missing_echo / (error + _TINY), 0)
         gain = larger(gain, larger(p.noise_kept * quiet, p.least_gain))
         gain = p.by_band[group].gain = 1 - p.state.strength * (1 - gain)
         missing = larger(p.noise_kept**2 - gain * gain, 0) * smaller(noise, _MOST_COMFORT * error)
@@ -135,7 +140,7 @@ def _step(p: Suppressor, mic: int, status: Record, health: Record, hop: Record, 
         hop.speech_probability = _network.run_trunk(p.network, mic, f.of_whole)
     if p.state.strength:
         _network.find_gains(p.network, mic, f.of_bands)
-        _set_gains(p, mic, status)
+        _set_gains(p, mic, status, health)
 
 
 @kernel

@@ -17,7 +17,7 @@ def with_holes(far, block_ms, share, until_s=None):
 
 
 @pytest.mark.parametrize(
-    ("block_ms", "share", "floor_db"), [(10, 0.1, 35.5), (32, 0.2, 39.5), (60, 0.05, 49)]
+    ("block_ms", "share", "floor_db"), [(10, 0.1, 37.5), (32, 0.2, 40.5), (60, 0.05, 49)]
 )
 def test_the_echo_of_what_the_reference_lacks_is_suppressed(block_ms, share, floor_db):
     scene = make_scene(far_speech(10, talker=2), dense_room(110), RATE)
