@@ -17,8 +17,9 @@ from tests.offline.commands import COMMAND, TIMEOUT_S
 from tests.offline.pairs import names_in, room, write, write_pair
 from tests.support import RATE, far_speech, music, near_speech, removed_db, span
 
-# A warning here would mean that the example does not do what its page says.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# A warning here would mean that the example does not do what its page says. The oldest
+# matplotlib's warnings about its own parser do not.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 DEMO = one(r"^echo-ddsaf demo")
 CANCEL_THE_DEMO = one(r"^echo-ddsaf cancel .*demo-output/")
