@@ -158,7 +158,9 @@ def _process_hop(stream: SubbandStream, end: int) -> None:
     clean = error
     if stream.suppressor.is_on:
         clean = stream.suppressor.clean
-        suppress(stream.suppressor, s.signals, error, status, health, energies, end // hop)
+        if suppress(stream.suppressor, s.signals, error, status, health, energies, end // hop):
+            for mic in range(s.layout.mics):
+                synthesise(s.bank, mic, stream.suppressor.amendment[mic], 0)
     for mic in range(s.layout.mics):
         synthesise(s.bank, mic, clean[mic], hop)
     measure(

@@ -8,7 +8,7 @@ from echo_ddsaf.canceller._alignment._belief import SURE
 from echo_ddsaf.canceller._alignment._correlator import partition_of
 from echo_ddsaf.canceller._alignment._history import REPLAY_HOPS, History
 from echo_ddsaf.canceller._alignment._parts import Alignment
-from echo_ddsaf.canceller._alignment._placement import add_path, can_reach, place
+from echo_ddsaf.canceller._alignment._placement import add_path, can_reach, place, slip_of
 from echo_ddsaf.canceller._alignment._whitening import RICH_STEPS, STEP_HOPS, listen
 from echo_ddsaf.canceller._layout import HOP_MS
 from echo_ddsaf.canceller._messages import WORKING_RATIO
@@ -135,7 +135,7 @@ def _follow_slip(a: Alignment) -> None:
         return
     if abs(line.slip - at.slip) > 2 * _slip.LEAST_SLIP:
         at.slip = line.slip
-    if abs(at.slip) > _slip.LEAST_SLIP:
+    if slip_of(a.placement):
         _belief.weigh(a.belief, -2 * _PEAK_PER_SEARCH, 0.0)
         if not a.status.knows_room and abs(line.lag - at.peak) > a.layout.hop_samples:
             acquire(a, line.lag, line.lag, False)

@@ -50,6 +50,7 @@ def make_filterbank(layout: Layout) -> Filterbank:
 
 @kernel
 def synthesise(bank: Filterbank, mic: int, spectrum: Table, hop_samples: int) -> None:
+    """Add a frame that lies `hop_samples` after the last one."""
     inverse(bank.transform, spectrum)
     for row in range(len(bank.synthesis)):
         frame, n = bank.transform.rows[row] * bank.synthesis[row], row * WIDTH

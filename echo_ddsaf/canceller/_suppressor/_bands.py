@@ -8,7 +8,7 @@ from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ, HOP_MS, Layout
 
 # The networks were trained at this step, and every decay and count of this folder is per step.
 STEP_MS = 8
-STEP_HOPS = STEP_MS // HOP_MS
+STEP_HOPS = 2
 assert STEP_HOPS * HOP_MS == STEP_MS
 # Single bins of 50 Hz up to 3.2 kHz, 32 bands from there to 8 kHz, and 32 more to 24 kHz.
 SINGLE_BINS, SPEECH_BANDS, BANDS = 64, 96, 128

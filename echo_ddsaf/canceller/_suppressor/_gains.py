@@ -1,4 +1,9 @@
-"""Applies the network's gains to the filter's error, and adds comfort noise for what they take."""
+"""Applies the network's gains to the filter's error, and adds comfort noise for what they take.
+
+A step's gains are known only after its second hop. Its first hop leaves with the last step's gains,
+and is amended a hop later, when just 2% of that frame's weight has been played. So the gains fit
+the very sound that the network has seen, and no latency is added.
+"""
 
 from typing import NamedTuple
 
@@ -8,9 +13,11 @@ from echo_ddsaf._kernels import (
     COMPLEX,
     REAL,
     WIDTH,
+    Complex,
     Lanes,
     Record,
     Table,
+    View,
     complex_lanes,
     constant,
     fields,
@@ -65,6 +72,7 @@ class Suppressor(NamedTuple):
     by_band: Table  # scratch (groups of bands,)
     by_bin: Table  # (mics, groups of bins)
     clean: Table  # (mics, groups of bins): the result
+    amendment: Table  # likewise: what the last hop's result lacked
     state: Record
 
 
@@ -84,6 +92,7 @@ def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
         by_band=Table.zeros(_GAINS, groups),
         by_bin=by_bin,
         clean=Table.zeros(COMPLEX, layout.mics, layout.groups),
+        amendment=Table.zeros(COMPLEX, layout.mics, layout.groups),
         state=record(strength=0.0, hold_steps=0, random=1),
     )
 
@@ -118,6 +127,12 @@ def _white_noise(p: Suppressor) -> Lanes:
     return load(_NOISE_TABLE, p.state.random % (_NOISE_TABLE.size - WIDTH))
 
 
+@inline_kernel
+def _suppressed(p: Suppressor, error: Complex, gains: View) -> Complex:
+    noise = complex_lanes(_white_noise(p), _white_noise(p))
+    return error * gains.gain + noise * gains.comfort_noise
+
+
 @kernel
 def _follow_need(state: Record, status: Record, health: Record, denoises: bool) -> None:
     is_needed = (health.far_active or status.elsewhere > _UNLIKELY) and status.has_echo
@@ -131,7 +146,7 @@ def _follow_need(state: Record, status: Record, health: Record, denoises: bool) 
 
 @kernel
 def _step(p: Suppressor, mic: int, status: Record, health: Record, hop: Record, step: int) -> None:
-    f, runs_trunk = p.features, step % _network.TRUNK_STEPS == 0
+    f, runs_trunk = p.features, step % p.network.weights.trunk_steps == 0
     _features.describe(f, mic, status, health)
     _noise_floor.track(p.noise, mic, f.powers, health.converged)
     if runs_trunk or p.state.strength:
@@ -152,13 +167,17 @@ def suppress(
     health: Record,
     energies: Record,
     hop_count: int,
-) -> None:
-    """Turn the engine's `error` into `clean`, and note its energy for each microphone."""
+) -> bool:
+    """Turn the engine's `error` into `clean`, and note its energy for each microphone.
+
+    Returns whether there is an `amendment`.
+    """
     mics, groups = error.shape
     step, hop_of_step = divmod(hop_count - 1, STEP_HOPS)
     for mic in range(mics):
         _features.gather(p.features, mic, signals[mic], error[mic], hop_of_step)
-    if hop_of_step == STEP_HOPS - 1:
+    ends_step = hop_of_step == STEP_HOPS - 1
+    if ends_step:
         _follow_need(p.state, status, health, p.denoises)
         for mic in range(mics):
             _step(p, mic, status, health, energies[mic], step)
@@ -167,8 +186,11 @@ def suppress(
         for group in range(groups):
             clean, gains = error[mic, group], p.by_bin[mic, group]
             if p.state.strength:
-                clean *= gains.gain
-                clean += complex_lanes(_white_noise(p), _white_noise(p)) * gains.comfort_noise
+                clean = _suppressed(p, clean, gains)
+                if ends_step:
+                    earlier = _suppressed(p, p.features.past[mic, 0, group], gains)
+                    p.amendment[mic, group] = earlier - p.clean[mic, group]
             p.clean[mic, group] = clean
             energy += power(clean)
         energies[mic].clean = total(energy)
+    return bool(ends_step and p.state.strength > 0)

@@ -1,7 +1,7 @@
 """The network, which shares its weights across bands. docs/model-card.md tells of its training.
 
 The 96 bands up to 8 kHz form 16 groups of 6, one for each of a kernel's lanes. Every layer but the
-mixing one treats all groups alike. The trunk runs at every second step:
+mixing one treats all groups alike. The trunk runs at every step, or to save time at every second:
 
     x = relu(E features of the group + W features of the whole + place of the group)
     for each block:
@@ -52,7 +52,6 @@ GROUPS = WIDTH
 GROUP_BANDS = SPEECH_BANDS // GROUPS
 CHANNELS = 32
 HEAD_UNITS = 16
-TRUNK_STEPS = 2
 LENDING_GROUP = 14
 NORM_EPSILON = 1e-5
 
@@ -62,6 +61,7 @@ _TOGETHER = 4  # outputs computed at once, so that four sums are in flight
 class Weights(NamedTuple):
     """A matrix is (outputs / _TOGETHER, inputs, _TOGETHER), and a bias fills its lanes."""
 
+    trunk_steps: int  # from one run of the trunk to the next
     of_group: Floats
     of_whole: Floats  # (CHANNELS, WHOLE_FEATURES)
     place: Table
@@ -112,6 +112,7 @@ def arrange(stored: Mapping[str, Floats]) -> Weights:
         return Table.constant(np.repeat(b, WIDTH, axis=-1))
 
     return Weights(
+        trunk_steps=int(stored["trunk_steps"]),
         of_group=matrix(stored["of_group.weight"]),
         of_whole=constant(stored["of_whole.weight"]),
         place=Table.constant(stored["place"].T.ravel()),
@@ -159,7 +160,7 @@ def make_network(weights: Weights, mics: int, band_groups: int) -> Network:
 
 
 @inline_kernel
-def _sigmoid(x: Lanes) -> Lanes:
+def sigmoid(x: Lanes) -> Lanes:
     """1 / (1 + exp(-x)) within 1e-6, with exp(-x) = exp(-x / 16) ** 16 by its series."""
     z = clip(x, -16, 16) * (-1 / 16)
     series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720)))))
@@ -170,8 +171,8 @@ def _sigmoid(x: Lanes) -> Lanes:
 
 
 @inline_kernel
-def _tanh(x: Lanes) -> Lanes:
-    return 2 * _sigmoid(2 * x) - 1
+def tanh(x: Lanes) -> Lanes:
+    return 2 * sigmoid(2 * x) - 1
 
 
 @kernel
@@ -188,7 +189,8 @@ def _dense(w: Floats, inputs: Table, bias: Table, outputs: Table, lowest: float)
 
 
 @kernel
-def _norm(x: Table, outputs: Table) -> None:
+def norm(x: Table, outputs: Table) -> Lanes:
+    """Returns the scale, for training."""
     mean = variance = splat(0)
     for i in range(CHANNELS):
         mean += x[i] * (1 / CHANNELS)
@@ -197,12 +199,13 @@ def _norm(x: Table, outputs: Table) -> None:
     scale = 1 / sqrt(variance * (1 / CHANNELS) + NORM_EPSILON)
     for i in range(CHANNELS):
         outputs[i] = (x[i] - mean) * scale
+    return scale
 
 
 @kernel
 def _block(n: Network, block: int, recurrent: Table, cell: Table) -> None:
     w, x, y = n.weights, n.x, n.outputs
-    _norm(x, n.joined)
+    norm(x, n.joined)
     _dense(w.tell[block], n.joined, w.tell_bias[block], y, 0.0)
     for i in range(CHANNELS):
         heard = splat(0)
@@ -212,14 +215,14 @@ def _block(n: Network, block: int, recurrent: Table, cell: Table) -> None:
     _dense(w.join[block], n.joined, w.join_bias[block], y, -np.inf)
     for i in range(CHANNELS):
         x[i] += y[i]
-    _norm(x, recurrent)
+    norm(x, recurrent)
     _dense(w.gates[block], recurrent, w.gates_bias[block], y, -np.inf)
     # In loops of their own, the long chains of many units overlap.
     for i in range(CHANNELS):
-        fresh = _sigmoid(y[i]) * _tanh(y[2 * CHANNELS + i])
-        cell[i] = _sigmoid(y[CHANNELS + i]) * cell[i] + fresh
+        fresh = sigmoid(y[i]) * tanh(y[2 * CHANNELS + i])
+        cell[i] = sigmoid(y[CHANNELS + i]) * cell[i] + fresh
     for i in range(CHANNELS):
-        h = recurrent[CHANNELS + i] = _sigmoid(y[3 * CHANNELS + i]) * _tanh(cell[i])
+        h = recurrent[CHANNELS + i] = sigmoid(y[3 * CHANNELS + i]) * tanh(cell[i])
         x[i] += h
 
 
@@ -258,7 +261,7 @@ def _head(n: Network, features: Table, context: Table) -> Lanes:
     logit = splat(n.weights.gain_bias)
     for unit in range(HEAD_UNITS):
         logit += n.outputs[unit] * n.weights.gain[unit]
-    return _sigmoid(logit)
+    return sigmoid(logit)
 
 
 @kernel

@@ -26,7 +26,7 @@ def plain_outputs(stored, steps):
 
     memory = np.zeros((_network.blocks_in(stored), 2, _network.GROUPS, _network.CHANNELS))
     for step, (of_bands, of_whole) in enumerate(steps):
-        if step % _network.TRUNK_STEPS == 0:
+        if step % stored["trunk_steps"] == 0:
             x = layer("of_group", of_bands[:SPEECH_BANDS].reshape(_network.GROUPS, -1))
             x = np.maximum(x + layer("of_whole", of_whole) + stored["place"], 0)
             for block, (h, c) in enumerate(memory):
