@@ -25,7 +25,7 @@ def test_a_scene_follows_from_its_seed(scene):
     assert np.isfinite(first.mic).all()
     assert np.array_equal(first.mic, again.mic)
     assert not np.array_equal(first.mic, other.mic)
-    is_silent = scene.endswith(("silent_far_end", "cries", "clean_voice"))
+    is_silent = scene.endswith(("silent_far_end", "cries", "clean_voice", "openings"))
     assert first.far.any() != is_silent or scene == "keypad"  # which may have a prompt
 
 
@@ -76,8 +76,8 @@ def test_an_unsteady_client_stalls_splices_and_loses_packets():
         assert sum(low_ms <= change <= high_ms for change in changes_ms) >= 5
 
 
-@pytest.mark.parametrize("make", [noises.motor, sources.melody])
-def test_motors_and_notes_are_tonal(make):
+@pytest.mark.parametrize("make", [noises.motor, noises.wails, sources.melody])
+def test_motors_wails_and_notes_are_tonal(make):
     def flatness_db(x):
         power = signal.spectrogram(x, nperseg=512, window="hann")[2] + 1e-12
         power = power[:, power.sum(axis=0).argmax()]

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
+from echo_ddsaf import EchoCanceller
 from echo_ddsaf.canceller._suppressor import _features
 from echo_ddsaf.canceller._suppressor._bands import STEP_MS
 from echo_ddsaf.canceller._suppressor._features import BAND_SOUND_FEATURES, WHOLE_SOUND_FEATURES
 from echo_ddsaf.simulation import make_scene, sparse_room
-from tests.support import RATE, far_speech, near_speech
+from tests.support import RATE, far_speech, near_speech, removed_db
 from tools.benchmarks.systems import SYSTEMS
 from tools.training import examples
 from tools.training.calls import sources
@@ -29,6 +30,25 @@ def test_gains_of_one_give_what_the_product_gives_with_no_suppressor(rate):
         SYSTEMS["linear"](scene.mic, scene.far, rate),
     )
     assert abs(ours - linear[: len(ours)])[rate // 50 :].max() < 1e-4 * abs(linear).max()
+
+
+@pytest.mark.parametrize("rate", [RATE, 48_000])
+def test_the_product_applies_a_steps_gains_to_the_hops_that_training_judges(rate):
+    clicks = np.zeros(3 * rate, np.float32)
+    clicks[np.random.default_rng(0).integers(len(clicks), size=40)] = 0.5
+    mic, aec = near_speech(3, rate) + clicks, EchoCanceller(rate, denoise=True)
+    clean, gains = [], []
+    for step in mic.reshape(-1, rate * STEP_MS // 1000):
+        clean.append(aec.process(mic=step, far=0 * step))
+        gains.append(aec._stream.suppressor.by_bin.read("gain")[0])
+    seen = examples.watch(mic, 0 * mic, rate)
+    by_hop = np.repeat(gains, 2, axis=0)[:, : seen.error.shape[1]]
+    clean = np.concatenate(clean)[aec.latency_samples :]
+
+    def miss(gains):
+        return examples.synthesise(gains * seen.error, seen.layout)[: len(clean)] - clean
+
+    assert removed_db(miss(np.roll(by_hop, 1, axis=0)), miss(by_hop)) > 10
 
 
 def test_the_features_of_the_echo_are_zero_just_while_the_far_end_is_silent():

@@ -10,16 +10,14 @@ from echo_ddsaf._kernels import REAL, Floats, Table, bind, zeros
 from echo_ddsaf.canceller._suppressor import _network
 from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, WHOLE_FEATURES
-from echo_ddsaf.canceller._suppressor._network import TRUNK_STEPS
 from tests.support import near_speech
-from tools.training import checkpoint
+from tools.training import checkpoint, examples
 from tools.training.calls.corpus import digest
-from tools.training.recipe import RECIPE
+from tools.training.recipe import RECIPE, read_stages
 
 torch = pytest.importorskip("torch")
 
 from tools.training import __main__ as command  # noqa: E402
-from tools.training import model  # noqa: E402
 from tools.training.model import Network, from_weights  # noqa: E402
 
 SMALL = {
@@ -30,6 +28,7 @@ SMALL = {
     "validation_shards": 1,
     "echo|silent_far_end|full_band_silent_far_end": 1,
     "headset|idle_far_end|full_band_echo|first_words|rough_echo|odd_echo|cries": 0,
+    "talk_over_splices|keypad|clean_voice|openings": 0,
 }
 
 
@@ -70,17 +69,26 @@ def test_a_run_that_is_resumed_elsewhere_ends_as_an_unbroken_one(train, tmp_path
     assert resumed.arrays.keys() == whole.arrays.keys()
     assert all(np.array_equal(x, whole.arrays[name]) for name, x in resumed.arrays.items())
     assert resumed.history == whole.history
-    assert [(e["stage"]["name"], e["stage"]["seed"], e["data_sha256"]) for e in whole.history] == [
-        ("common", 1, digest(tmp_path / "data")),
-        ("broad", 2, digest(tmp_path / "data")),
-        ("rough", 4, digest(tmp_path / "data")),
-        ("denoiser", 3, digest(tmp_path / "data")),
+    stages = [stage.name for stage in read_stages(RECIPE, "denoiser")]
+    assert [entry["stage"]["name"] for entry in whole.history] == stages
+    assert {entry["data_sha256"] for entry in whole.history} == {digest(tmp_path / "data")}
+
+
+def random_features(steps, calls=1):
+    """In whole units of the step that training rounds them to."""
+    rng = np.random.default_rng(0)
+    shapes = (steps, BANDS, BAND_FEATURES), (steps, WHOLE_FEATURES)
+    return [
+        [rng.integers(-50, 50, s) * examples.FEATURE_STEP for s in shapes] for _ in range(calls)
     ]
 
 
-def random_features(steps, bands=SPEECH_BANDS):
+def random_network(trunk_steps):
     torch.manual_seed(0)
-    return torch.randn(steps, 1, bands, BAND_FEATURES), torch.randn(steps, 1, WHOLE_FEATURES)
+    network = Network(3, trunk_steps)
+    for weight in network.parameters():
+        weight.data += 0.1 * torch.randn_like(weight)
+    return network
 
 
 def stored(network):
@@ -96,7 +104,7 @@ class Alone(NamedTuple):
 
 def take_step(alone, step):
     _network.take_in(alone.network, alone.of_bands)
-    if step % TRUNK_STEPS == 0:
+    if step % alone.network.weights.trunk_steps == 0:
         alone.speech[0] = _network.run_trunk(alone.network, 0, alone.of_whole)
     _network.find_gains(alone.network, 0, alone.of_bands)
 
@@ -114,26 +122,59 @@ def run_network(weights, of_bands, of_whole):
     return np.array(results)
 
 
+def in_rows(calls):
+    return np.stack([examples.arranged(*call)[0] for call in calls])
+
+
+@pytest.mark.parametrize("trunk_steps", [1, 2])
 @torch.no_grad()
-def test_the_kernels_give_step_by_step_what_torch_gives_in_two_chunks(monkeypatch):
-    monkeypatch.setattr(model, "PRECISION", torch.float32)
-    (of_bands, of_whole), network = random_features(20, BANDS), Network(3)
-    for weight in network.parameters():
-        weight += 0.1 * torch.randn_like(weight)
-    ours = run_network(stored(network), of_bands[:, 0].numpy(), of_whole[:, 0].numpy())
+def test_the_package_gives_step_by_step_what_training_gives_in_two_chunks(trunk_steps):
+    calls, network = random_features(20, calls=2), random_network(trunk_steps)
+    ours = run_network(stored(network), *calls[1])
     assert ours.min() < 0.2 < 0.8 < ours.max()
-    memory = network.no_memory(1)
+    memory = network.no_memory(2)
     for chunk in (slice(8), slice(8, None)):
-        low, top = of_bands[chunk].split(SPEECH_BANDS, dim=2)
-        context, speech, memory = network(low, of_whole[chunk], memory)
-        for steps in (slice(phase, None, TRUNK_STEPS) for phase in range(TRUNK_STEPS)):
-            gains = network.gains(context, low[steps]), network.top_gains(context, top[steps])
-            expected = torch.cat([*gains, speech.sigmoid()[..., None]], dim=2)[:, 0].numpy()
-            assert abs(ours[chunk][steps] - expected).max() < 1e-4
+        for phase in range(2):
+            out = network(in_rows(calls)[:, chunk], memory, phase)
+            of_top = torch.tensor(calls[1][0][chunk][phase::2, None, SPEECH_BANDS:]).float()
+            top = network.top_gains(out.lender, of_top)
+            expected = torch.cat([out.gains, top, out.speech.sigmoid()[..., None]], dim=2)
+            assert abs(ours[chunk][phase::2] - expected[:, 1].numpy()).max() < 1e-4
+        memory = out.memory
+
+
+def plain_outputs(network, of_bands, of_whole, memory):
+    """Of one call at every step, in torch's own layers."""
+    every = int(network.trunk_steps)
+    x = network.of_group(of_bands[::every].reshape(-1, 16, 96))
+    x = (x + network.of_whole(of_whole[::every])[:, None] + network.place).relu()
+    for block, state in zip(network.blocks, memory, strict=True):
+        own = torch.layer_norm(x, [32])
+        heard = torch.einsum("cij,tjc->tic", block.mix, block.tell(own).relu())
+        x = x + block.join(torch.cat([own, heard], dim=2))
+        x = x + block.lstm(torch.layer_norm(x, [32]), state.mT.contiguous().split(1))[0]
+    x = x.repeat_interleave(every, dim=0)
+    units = network.of_band(of_bands) + network.context(x).view(-1, SPEECH_BANDS, 16)
+    return network.gain(units.relu()).sigmoid()[..., 0], network.speech(x.flatten(1))[:, 0]
+
+
+@pytest.mark.parametrize(("trunk_steps", "phase"), [(1, 0), (1, 1), (2, 1)])
+def test_the_backward_pass_gives_the_gradients_that_autograd_finds(trunk_steps, phase):
+    calls, network = random_features(10, calls=2), random_network(trunk_steps)
+    memory, slopes = torch.randn_like(network.no_memory(2)), torch.randn(5, 2, SPEECH_BANDS)
+    out, plain = network(in_rows(calls), memory, phase), 0
+    for k, (of_bands, of_whole) in enumerate(calls):
+        given = (torch.tensor(x).float() for x in (of_bands[:, :SPEECH_BANDS], of_whole))
+        gains, speech = plain_outputs(network, *given, memory[k])
+        plain += (gains[phase::2] * slopes[:, k]).sum() + speech[phase::2].square().sum()
+    ours = (out.gains * slopes).sum() + out.speech.square().sum()
+    found, expected = (torch.autograd.grad(x, list(network.parameters())) for x in (ours, plain))
+    for one, other in zip(found, expected, strict=True):
+        assert (one - other).norm() < 1e-3 * other.norm()
 
 
 def test_added_blocks_change_nothing_at_first():
-    features, small = random_features(8), Network(2)
-    large = from_weights(stored(small), blocks=4)
-    assert len(large.blocks) == 4
-    assert torch.equal(*(n(*features, n.no_memory(1))[0] for n in (small, large)))
+    features, small = in_rows(random_features(8)), random_network(2)
+    large = from_weights(stored(small), blocks=5, trunk_steps=2)
+    assert len(large.blocks) == 5
+    assert torch.equal(*(n(features, n.no_memory(1), 0).gains for n in (small, large)))

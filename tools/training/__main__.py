@@ -54,7 +54,7 @@ def train(arguments: argparse.Namespace) -> None:
         until = min(arguments.until, until) if arguments.until and stage is stages[-1] else until
         print(
             f"{stage.name}: {learner.updates} of {until} updates are made; "
-            f"{products_per_step(stage.blocks)} products a step",
+            f"{products_per_step(stage.blocks, stage.trunk_steps)} products a step",
             flush=True,
         )
         if learner.updates < until:

@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
 from echo_ddsaf.canceller._suppressor._features import LOG_POWER
+from echo_ddsaf.canceller._suppressor._network import GROUPS
 from tools.training.calls.corpus import Corpus
 from tools.training.calls.scenes import SCENE_S, make_calls
 from tools.training.examples import FEATURE_STEP, Example, observe
-from tools.training.model import PRECISION
+from tools.training.passes import JUDGED_EVERY
 from tools.training.recipe import Stage
 
 # A call is heard in chunks of nearly 1 s, and the gradient goes back to its chunk's start.
@@ -32,39 +34,44 @@ _TRAINING, _VALIDATION, _DRAWING = range(3)
 
 
 class Bands(NamedTuple):
-    features: Tensor  # (steps, calls, bands, BAND_FEATURES)
     targets: Tensor  # (steps, calls, 3, bands)
     noise: Tensor  # (calls, bands)
 
 
 class Batch(NamedTuple):
+    """All but the features are of the judged steps alone."""
+
+    features: NDArray[np.int8]  # (calls, CHUNK_STEPS, ...)
+    phase: int  # the first judged step
     speech_bands: Bands
-    top_bands: Bands | None  # above 8 kHz, of the calls that have them:
-    full_band_calls: list[int]
-    of_whole: Tensor  # (steps, calls, WHOLE_FEATURES)
     speech: Tensor  # (steps, calls)
+    full_band_calls: list[int]
+    top: tuple[Tensor, Bands] | None  # their features and bands above 8 kHz
 
 
-def make_batch(calls: Sequence[Example], spans: Sequence[slice]) -> Batch:
+def make_batch(calls: Sequence[Example], chunks: Sequence[int], phase: int) -> Batch:
     def stacked(parts: list[np.ndarray]) -> Tensor:
         return torch.from_numpy(np.stack(parts, axis=1))
 
     def bands(places: Sequence[int], part: slice) -> Bands:
-        features = stacked([calls[i].of_bands[spans[i], part] for i in places])
         return Bands(
-            features.to(PRECISION).mul_(FEATURE_STEP),
-            stacked([calls[i].targets[spans[i], :, part] for i in places]),
+            stacked([calls[i].targets[judged[i], :, part] for i in places]),
             stacked([calls[i].noise[part] for i in places]).T,
         )
 
-    places = range(len(calls))
-    full_band = [i for i in places if len(calls[i].noise) > SPEECH_BANDS]
+    spans = [slice(chunk * CHUNK_STEPS, (chunk + 1) * CHUNK_STEPS) for chunk in chunks]
+    judged = [slice(span.start + phase, span.stop, JUDGED_EVERY) for span in spans]
+    places, top = range(len(calls)), None
+    if full_band := [i for i in places if calls[i].of_top.size]:
+        of_top = stacked([calls[i].of_top[judged[i]] for i in full_band]) * FEATURE_STEP
+        top = of_top, bands(full_band, slice(SPEECH_BANDS, None))
     return Batch(
+        np.stack([calls[i].features[spans[i]] for i in places]),
+        phase,
         bands(places, slice(SPEECH_BANDS)),
-        bands(full_band, slice(SPEECH_BANDS, None)) if full_band else None,
+        stacked([calls[i].speech[judged[i]] for i in places]).float(),
         full_band,
-        stacked([calls[i].of_whole[spans[i]] for i in places]).to(PRECISION) * FEATURE_STEP,
-        stacked([calls[i].speech[spans[i]] for i in places]).float(),
+        top,
     )
 
 
@@ -96,17 +103,20 @@ class Batches:
         """The batch, and for each call whether the network's state goes on from the last one."""
         oldest = self._oldest_shard(update - CHUNKS_PER_CALL)
         self._shards = {n: calls for n, calls in self._shards.items() if n >= oldest}
-        calls, spans, goes_on, tones = [], [], [], []
+        calls, chunks, goes_on, tones = [], [], [], []
         for place in range(self._stage.calls_per_update):
             # The places are staggered, so that every update sees starts and ends.
             turn, chunk = divmod(update + place, CHUNKS_PER_CALL)
             rng = np.random.default_rng([self._stage.seed, _DRAWING, place, turn])
             calls.append(self._draw(rng, update - chunk))
-            spans.append(slice(chunk * CHUNK_STEPS, (chunk + 1) * CHUNK_STEPS))
+            chunks.append(chunk)
             goes_on.append(rng.random() > FRESH_STATE_SHARE or chunk > 0)
             knots = rng.normal(rng.normal(0, LEVEL_CHANGE), TONE_CHANGE, TONE_KNOTS)
             where = np.linspace(0, TONE_KNOTS - 1, SPEECH_BANDS)
             tones.append(np.interp(where, range(TONE_KNOTS), knots))
-        batch = make_batch(calls, spans)
-        batch.speech_bands.features[..., LOG_POWER] += torch.tensor(np.array(tones)).to(PRECISION)
+        # A call's chunks come at every place, so each chunk meets both phases.
+        batch = make_batch(calls, chunks, update % JUDGED_EVERY)
+        by_group = np.reshape(tones, (len(calls), 1, GROUPS, -1)).swapaxes(2, 3) / FEATURE_STEP
+        levels = batch.features[:, :, :-1, LOG_POWER]
+        levels[...] = (levels + np.rint(by_group).astype(np.int16)).clip(-127, 127)
         return batch, torch.tensor(goes_on)

@@ -15,6 +15,7 @@ from echo_ddsaf.canceller._layout import HOPS_PER_FRAME, Layout, make_layout
 from echo_ddsaf.canceller._suppressor import _features
 from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, STEP_HOPS, band_edges
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, LIMIT, WHOLE_FEATURES
+from echo_ddsaf.canceller._suppressor._network import GROUP_BANDS, GROUPS
 from tools.training.calls.scenes import Call
 from tools.training.calls.sources import Audio
 
@@ -22,6 +23,7 @@ Spectra = NDArray[np.complex64]  # (hops, bins)
 
 # A byte holds a feature to 0.6 dB.
 FEATURE_STEP = LIMIT / 127
+FEATURE_ROWS = GROUP_BANDS + 1
 # The rows of the targets: log2 of two powers, and the cosine between error and voice.
 ERROR, VOICE, COSINE = range(3)
 # Speech is within 20 dB of the voice's level, with its pauses of up to 0.15 s. Silence is 35 dB
@@ -34,19 +36,19 @@ _TINY = 1e-12
 
 
 class Seen(NamedTuple):
-    """What the product has at each step. A step's gains apply to its last hop and the next."""
+    """What the product has at each step."""
 
     layout: Layout
     of_bands: Audio  # (steps, bands, BAND_FEATURES)
     of_whole: Audio  # (steps, WHOLE_FEATURES)
-    error: Spectra  # of those hops
+    error: Spectra  # of every hop
 
 
 class Example(NamedTuple):
     """Only a full-band call has more than SPEECH_BANDS."""
 
-    of_bands: NDArray[np.int8]  # these two in units of FEATURE_STEP
-    of_whole: NDArray[np.int8]
+    features: NDArray[np.int8]  # see `arranged`
+    of_top: NDArray[np.int8]  # (steps, bands above 8 kHz, BAND_FEATURES)
     targets: NDArray[np.float16]  # (steps, 3, bands), with the powers over the call's level
     speech: NDArray[np.int8]  # (steps,): 1, -1, or 0 where either answer will do
     noise: Audio  # (bands,): the power of its steady part, likewise
@@ -68,8 +70,8 @@ def watch(mic: Audio, far: Audio, rate_hz: int, echo: str = "unknown") -> Seen:
     take = bind(_take_hop, stream, int)
 
     hop = layout.hop_samples
-    steps = (len(mic) // hop - 1) // STEP_HOPS
-    hops = steps * STEP_HOPS + 1
+    steps = len(mic) // hop // STEP_HOPS
+    hops = steps * STEP_HOPS
     mic, far = (np.array(x[: hops * hop], np.float32).reshape(hops, hop) for x in (mic, far))
     unused = np.empty(hop, np.float32)
     error = np.empty((hops, *table.array.shape), np.float32)
@@ -82,7 +84,7 @@ def watch(mic: Audio, far: Audio, rate_hz: int, echo: str = "unknown") -> Seen:
         error[index] = table.array
         if hop_of_step == STEP_HOPS - 1:
             of_bands[step], of_whole[step] = features.of_bands.array, features.of_whole
-    spectra = np.moveaxis(error[STEP_HOPS - 1 :], -2, -1).copy().view(np.complex64)
+    spectra = np.moveaxis(error, -2, -1).copy().view(np.complex64)
     return Seen(
         layout,
         of_bands.reshape(steps, BAND_FEATURES, -1).transpose(0, 2, 1),
@@ -101,7 +103,7 @@ def analyse(x: Audio, seen: Seen, every: int = 1) -> Spectra:
     frame, hop = layout.frame_samples, layout.hop_samples
     high_pass = signal.butter(2, HIGH_PASS_HZ, "highpass", fs=layout.rate_hz, output="sos")
     heard = np.pad(signal.sosfilt(high_pass, x + _TINY).astype(np.float32), (frame, 0))
-    frames = np.lib.stride_tricks.sliding_window_view(heard, frame)[STEP_HOPS * hop :: hop]
+    frames = np.lib.stride_tricks.sliding_window_view(heard, frame)[hop::hop]
     window = make_filterbank(layout).analysis.read() * _half_bin(frame)
     spectra = fft.fft(frames[: len(seen.error) : every] * window, overwrite_x=True)
     return spectra[:, : frame // 2]
@@ -115,7 +117,7 @@ def synthesise(spectra: Spectra, layout: Layout) -> Audio:
     overlap = np.zeros((len(frames) + HOPS_PER_FRAME, hop), np.float32)
     for part in range(HOPS_PER_FRAME):
         overlap[part : part + len(frames)] += frames[:, part]
-    return overlap[HOPS_PER_FRAME - STEP_HOPS : len(frames)].ravel()
+    return overlap[HOPS_PER_FRAME - 1 : len(frames)].ravel()
 
 
 def bins_of_bands(seen: Seen) -> Audio:
@@ -144,6 +146,20 @@ def _speech_labels(voice: Audio, error: Audio) -> NDArray[np.int8]:
     return is_settled.astype(np.int8) - is_silent
 
 
+def arranged(of_bands: Audio, of_whole: Audio) -> tuple[NDArray[np.int8], NDArray[np.int8]]:
+    """In units of FEATURE_STEP: the features up to 8 kHz, and those above.
+
+    The first are (steps, FEATURE_ROWS, BAND_FEATURES, GROUPS), with a row for each of a group's
+    bands, and a last one for the whole signal.
+    """
+    bands, whole = (np.rint(x * (1 / FEATURE_STEP)).astype(np.int8) for x in (of_bands, of_whole))
+    features = np.zeros((len(whole), FEATURE_ROWS, BAND_FEATURES, GROUPS), np.int8)
+    by_group = bands[:, :SPEECH_BANDS].reshape(len(whole), GROUPS, GROUP_BANDS, -1)
+    features[:, :-1] = np.moveaxis(by_group, 1, -1)
+    features[:, -1, :WHOLE_FEATURES] = whole[..., None]
+    return features, bands[:, SPEECH_BANDS:].copy()
+
+
 def observe(call: Call) -> Example:
     seen = watch(call.mic, call.far, call.rate_hz, call.echo)
     members = bins_of_bands(seen)
@@ -169,9 +185,6 @@ def observe(call: Call) -> Example:
     level = level if level > 1e-3 * mic_level else mic_level
     cosine = by_step(e * s) / np.sqrt(error * kept)
     targets = np.stack([np.log2(error / level), np.log2(kept / level), cosine], axis=1)
-    of_bands, of_whole = (
-        np.rint(x * (1 / FEATURE_STEP)).astype(np.int8, order="C")
-        for x in (seen.of_bands, seen.of_whole)
-    )
+    features, of_top = arranged(seen.of_bands, seen.of_whole)
     speech = _speech_labels(of_speech_bands(voice), of_speech_bands(error))
-    return Example(of_bands, of_whole, targets.astype(np.float16), speech, abs(noise) / level)
+    return Example(features, of_top, targets.astype(np.float16), speech, abs(noise) / level)

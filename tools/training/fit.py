@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from echo_ddsaf.canceller._suppressor._network import TRUNK_STEPS
 from tools.training import checkpoint, loss
 from tools.training.batches import (
-    CHUNK_STEPS,
     CHUNKS_PER_CALL,
     Batch,
     Batches,
@@ -24,7 +21,8 @@ from tools.training.batches import (
 from tools.training.calls.corpus import Corpus
 from tools.training.checkpoint import Checkpoint
 from tools.training.examples import Example
-from tools.training.model import PRECISION, Network, from_weights
+from tools.training.model import Network, from_weights
+from tools.training.passes import JUDGED_EVERY
 from tools.training.recipe import Aim, Stage
 
 WEIGHT_DECAY = 0.05
@@ -45,30 +43,27 @@ class _InFloat32(TorchFunctionMode):
         return args[0].clone() if func is Tensor.bfloat16 else func(*args, **(kwargs or {}))
 
 
-def _losses(
-    network: Network, batch: Batch, memory: Tensor, aim: Aim, phase: int
-) -> tuple[Tensor, Tensor]:
-    """The gains' and the speech output's, and the next memory.
-
-    Neighbouring steps say much the same, so only step `phase` of each run of the trunk is judged.
-    """
-    steps, (features, targets, noise) = slice(phase, None, TRUNK_STEPS), batch.speech_bands
-    context, speech, memory = network(features, batch.of_whole, memory)
-    gains = network.gains(context, features[steps])
-    of_gains = loss.gains_loss(gains, loss.to_powers(targets[steps], noise, aim), aim)
-    if batch.top_bands:
-        features, targets, noise = batch.top_bands
-        gains = network.top_gains(context[:, batch.full_band_calls], features[steps])
-        of_gains += loss.top_loss(gains, loss.to_powers(targets[steps], noise, aim), aim)
-    return torch.stack([of_gains, loss.speech_loss(speech, batch.speech[steps])]), memory.detach()
+def _losses(network: Network, batch: Batch, memory: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:
+    """The gains' and the speech output's, and the next memory."""
+    outputs = network(batch.features, memory, batch.phase)
+    of_gains = loss.gains_loss(outputs.gains, loss.to_powers(*batch.speech_bands, aim), aim)
+    if batch.top:
+        of_top, bands = batch.top
+        gains = network.top_gains(outputs.lender[:, batch.full_band_calls], of_top)
+        of_gains += loss.top_loss(gains, loss.to_powers(*bands, aim), aim)
+    of_speech = loss.speech_loss(outputs.speech, batch.speech, aim)
+    return torch.stack([of_gains, of_speech]), outputs.memory
 
 
 @torch.no_grad()
-def validate(network: Network, calls: Sequence[Example], aim: Aim) -> Tensor:
-    whole, losses = [slice(CHUNKS_PER_CALL * CHUNK_STEPS)], []
-    for i, call in enumerate(calls):
-        batch = make_batch([call], whole)
-        losses.append(_losses(network, batch, network.no_memory(1), aim, i % TRUNK_STEPS)[0])
+def validate(network: Network, calls: Sequence[Example], stage: Stage) -> Tensor:
+    losses, size = [], min(stage.calls_per_update, len(calls))
+    for first in range(0, len(calls) - size + 1, size):
+        memory = network.no_memory(size)
+        for chunk in range(CHUNKS_PER_CALL):
+            batch = make_batch(calls[first : first + size], [chunk] * size, chunk % JUDGED_EVERY)
+            of_chunk, memory = _losses(network, batch, memory, stage.aim)
+            losses.append(of_chunk)
     return torch.stack(losses).mean(dim=0)
 
 
@@ -78,9 +73,8 @@ class Learner:
     def __init__(self, stage: Stage, start: Checkpoint | None, is_resumed: bool) -> None:
         torch.manual_seed(stage.seed)
         self.stage, self.history = stage, start.history if start else []
-        self.network = (
-            from_weights(start.under("weights"), stage.blocks) if start else Network(stage.blocks)
-        )
+        shape = stage.blocks, stage.trunk_steps
+        self.network = from_weights(start.under("weights"), *shape) if start else Network(*shape)
         self.updates, self._memory = 0, self.network.no_memory(stage.calls_per_update)
         named = dict(self.network.named_parameters())
         matrices = {
@@ -103,10 +97,8 @@ class Learner:
                     optimiser.state[weight] = {k: torch.tensor(v) for k, v in moments.items()}
 
     def update(self, batch: Batch, goes_on: Tensor) -> None:
-        stage, memory = self.stage, self._memory * goes_on[:, None, None]
-        # A call's chunks come at every place, so each chunk meets both phases.
-        phase = self.updates % TRUNK_STEPS
-        losses, self._memory = _losses(self.network, batch, memory, stage.aim, phase)
+        stage, memory = self.stage, self._memory * goes_on.view(-1, 1, 1, 1, 1)
+        losses, self._memory = _losses(self.network, batch, memory, stage.aim)
         self.network.zero_grad()
         losses.sum().backward()
         weights = self.network.parameters()
@@ -116,7 +108,7 @@ class Learner:
         share = min(self.updates / WARMUP_UPDATES, left / stage.decay_updates, 1)
         for optimiser in self._optimisers:
             optimiser.param_groups[0]["lr"] = stage.learning_rate * share
-            with nullcontext() if torch.bfloat16 == PRECISION else _InFloat32():
+            with _InFloat32():
                 optimiser.step()
 
     def to_checkpoint(self, digest: str) -> Checkpoint:
@@ -140,7 +132,7 @@ def fit(learner: Learner, corpus: Corpus, digest: str, until: int, path: Path) -
             checkpoint.save(learner.to_checkpoint(digest), path)
         if learner.updates % VALIDATION_UPDATES == 0 or learner.updates == until:
             validation = validation or validation_calls(stage, held_out)
-            of_gains, of_speech = validate(learner.network, validation, stage.aim)
+            of_gains, of_speech = validate(learner.network, validation, stage)
             print(
                 f"{stage.name}: update {learner.updates} of {stage.updates}, "
                 f"{time.process_time() / 60:.1f} CPU minutes; validation loss {of_gains:.5f} "

@@ -9,12 +9,13 @@ from torch.nn.functional import max_pool1d, softplus
 
 from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ
 from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, STEP_MS, band_edges
-from echo_ddsaf.canceller._suppressor._network import TRUNK_STEPS
+from tools.training.disturbance import Disturbance
 from tools.training.examples import COSINE, ERROR, VOICE
+from tools.training.passes import JUDGED_EVERY
 from tools.training.recipe import Aim
 
-# One step is judged for each run of the trunk, and the steps here are those.
-_JUDGED_MS = TRUNK_STEPS * STEP_MS
+# The steps here are the judged ones.
+_JUDGED_MS = JUDGED_EVERY * STEP_MS
 # Magnitudes are raised to 0.3, as loudness roughly is.
 POWER_EXPONENT = 0.15
 # The share of that error which is of the complex spectrum. It counts noise and echo that share a
@@ -33,10 +34,11 @@ LEVEL_FLOOR_SHARE = 3e-6
 # Distortion 30 dB under the voice is harmless. Where there is no voice, a quiet one is assumed.
 HARMLESS_DISTORTION = 1e-3
 QUIET_VOICE_SHARE = 0.03
+# The share of the floor that a listener is taken to hear, under the voice and the output alike.
+HEARD_FLOOR_SHARE = 0.3
 # Of a full-band call's error above 8 kHz.
 TOP_WEIGHT = 0.05
-# Of the speech output's cross-entropy. A false start interrupts an agent, so it counts double.
-SPEECH_WEIGHT = 0.04
+# A false start interrupts an agent, so it counts double.
 FALSE_SPEECH_WEIGHT = 2.0
 
 _EDGES = band_edges(BINS_TO_8_KHZ)[: SPEECH_BANDS + 1].astype(np.float32)
@@ -48,6 +50,7 @@ _BAND_WEIGHTS /= _BAND_WEIGHTS.sum()
 _THIRDS = _WIDTHS[:, None] * torch.from_numpy(
     np.digitize(_CENTRES_HZ, ENVELOPE_EDGES_HZ)[:, None] == np.arange(1, len(ENVELOPE_EDGES_HZ))
 )
+_DISTURBANCE = Disturbance(_EDGES * 8000 / BINS_TO_8_KHZ, _JUDGED_MS)
 
 
 class Powers(NamedTuple):
@@ -108,12 +111,13 @@ def _distortion(gains: Tensor, left: Tensor, p: Powers) -> Tensor:
 
 def gains_loss(gains: Tensor, p: Powers, aim: Aim) -> Tensor:
     """Of the bands up to 8 kHz."""
-    left = gains.square() * p.error
+    left, floor = gains.square() * p.error, HEARD_FLOOR_SHARE * p.floor
     return (
         (_loudness_errors(left, p, aim) @ _BAND_WEIGHTS).mean()
         + aim.leak_weight * _leak(left, p)
         + aim.envelope_weight * _envelope_mismatch(left, p.voice)
         + aim.distortion_weight * _distortion(gains, left, p)
+        + aim.disturbance_weight * _DISTURBANCE(left + floor, p.voice + floor)
     )
 
 
@@ -122,6 +126,6 @@ def top_loss(gains: Tensor, p: Powers, aim: Aim) -> Tensor:
     return TOP_WEIGHT * _loudness_errors(gains.square() * p.error, p, aim).mean()
 
 
-def speech_loss(logits: Tensor, labels: Tensor) -> Tensor:
+def speech_loss(logits: Tensor, labels: Tensor, aim: Aim) -> Tensor:
     weight = (labels > 0) + FALSE_SPEECH_WEIGHT * (labels < 0)
-    return SPEECH_WEIGHT * (weight * softplus(-labels * logits)).mean()
+    return aim.speech_weight * (weight * softplus(-labels * logits)).mean()

@@ -1,13 +1,15 @@
-"""The network of the package's `_suppressor/_network.py`, in torch."""
+"""The weights of the package's `_suppressor/_network.py`, as a torch module over `passes`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm, linear
+from torch.nn.functional import pad
 
+from echo_ddsaf._kernels import Table, bind
 from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
 from echo_ddsaf.canceller._suppressor._features import (
     BAND_FEATURES,
@@ -21,17 +23,41 @@ from echo_ddsaf.canceller._suppressor._network import (
     GROUPS,
     HEAD_UNITS,
     LENDING_GROUP,
-    NORM_EPSILON,
-    TRUNK_STEPS,
     blocks_in,
 )
+from tools.training import passes
+from tools.training.layers import set_layer
 
-# Training multiplies in bfloat16 where the processor can. Elsewhere that is many times slower.
-PRECISION = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+
+class _Through(torch.autograd.Function):
+    """The kernels, for autograd. Each `forward` overwrites what the last one kept and gave."""
+
+    @staticmethod
+    def forward(
+        context: Any, p: passes.Passes, features: NDArray[np.int8], phase: int, *weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        mix, p.gain[:], *of_layers = (weight.detach().numpy() for weight in weights)
+        for layer, weight, bias in zip(p.layers, of_layers[::2], of_layers[1::2], strict=True):
+            set_layer(layer, weight, bias)
+        p.mix.array[..., 0, :], p.mix_transposed.array[..., 0, :] = mix.swapaxes(2, 3), mix
+        p.mix_gradient.array[...] = p.gain_gradient.array[...] = 0
+        context.given = p, features, phase
+        bind(passes.forward, p, np.int8, int)(features.ravel(), phase)
+        return _shared(p.trunk), _shared(p.logits)
+
+    @staticmethod
+    def backward(context: Any, by_trunk: Tensor, by_logits: Tensor) -> tuple[Tensor | None, ...]:
+        p, features, phase = context.given
+        _shared(p.trunk_slopes).copy_(by_trunk), _shared(p.logit_slopes).copy_(by_logits)
+        bind(passes.backward, p, np.int8, int)(features.ravel(), phase)
+        gradients = [_shared(p.mix_gradient).mT, _shared(p.gain_gradient).sum(dim=1)]
+        for layer in p.layers:
+            gradients += torch.from_numpy(layer.weight_gradient), _shared(layer.bias_gradient)
+        return None, None, None, *(gradient.clone() for gradient in gradients)
 
 
-def _precision() -> torch.autocast:
-    return torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == PRECISION)
+def _shared(table: Table) -> Tensor:
+    return torch.from_numpy(table.array[..., 0, :])
 
 
 class Block(nn.Module):
@@ -55,20 +81,21 @@ class Block(nn.Module):
         for parameter in self.lstm.parameters():
             parameter[2 * CHANNELS : 3 * CHANNELS] = 0  # what enters the cell
 
-    def forward(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """`x` is (runs of the trunk, calls * GROUPS, CHANNELS)."""
-        own = layer_norm(x, [CHANNELS], eps=NORM_EPSILON)
-        told = self.tell(own).relu().view(-1, CHANNELS).T.contiguous().view(CHANNELS, -1, GROUPS)
-        heard = torch.bmm(told, self.mix.mT).view(CHANNELS, -1).T.contiguous().view_as(own)
-        x = x + self.join(torch.cat([own, heard], dim=2))
-        h, c = memory.flatten(1, 2).to(x.dtype).split(1)
-        y, (h, c) = self.lstm(layer_norm(x, [CHANNELS], eps=NORM_EPSILON), (h, c))
-        return x + y, torch.cat([h, c]).float().view_as(memory)
+
+class Outputs(NamedTuple):
+    """All but the next memory are (judged steps, calls, ...)."""
+
+    gains: Tensor
+    speech: Tensor  # logits
+    lender: Tensor  # the trunk's x in the group that the bands above 8 kHz borrow from
+    memory: Tensor
 
 
 class Network(nn.Module):
-    def __init__(self, blocks: int) -> None:
+    def __init__(self, blocks: int, trunk_steps: int) -> None:
         super().__init__()
+        self.trunk_steps = nn.Buffer(torch.tensor(trunk_steps))
+        self._passes: dict[tuple[int, int], passes.Passes] = {}
         self.of_group = nn.Linear(GROUP_BANDS * BAND_FEATURES, CHANNELS, bias=False)
         self.of_whole = nn.Linear(WHOLE_FEATURES, CHANNELS, bias=False)
         self.place = nn.Parameter(0.3 * torch.randn(GROUPS, CHANNELS))
@@ -83,60 +110,66 @@ class Network(nn.Module):
             self.of_whole.weight[:, WHOLE_SOUND_FEATURES:] = 0
 
     def no_memory(self, calls: int) -> Tensor:
-        """(blocks, h or c, calls, GROUPS, CHANNELS)."""
-        return torch.zeros(len(self.blocks), 2, calls, GROUPS, CHANNELS)
+        """(calls, blocks, h or c, CHANNELS, GROUPS)."""
+        return torch.zeros(calls, len(self.blocks), 2, CHANNELS, GROUPS)
 
-    def forward(
-        self, of_bands: Tensor, of_whole: Tensor, memory: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """From (steps, calls, ...): C x and the speech logit for each run, and the next memory."""
-        of_bands, of_whole = (x[::TRUNK_STEPS].contiguous() for x in (of_bands, of_whole))
-        runs, calls, memories = len(of_whole), of_whole.shape[1], []
-        with _precision():
-            x = self.of_group(of_bands.view(runs, calls, GROUPS, -1))
-            x = (x + self.of_whole(of_whole)[:, :, None] + self.place.to(x.dtype)).relu_()
-            x = x.flatten(1, 2)
-            for block, kept in zip(self.blocks, memory, strict=True):
-                x, kept = block(x, kept)
-                memories.append(kept)
-            context = self.context(x).view(runs, calls, SPEECH_BANDS, HEAD_UNITS)
-            speech = self.speech(x.view(runs, calls, -1))[..., 0].float()
-        return context, speech, torch.stack(memories)
+    def _for_kernels(self) -> list[Tensor]:
+        """The mixes, the gain's weight, and then each layer's weight and bias."""
 
-    def gains(self, context: Tensor, of_bands: Tensor) -> Tensor:
-        """(runs, calls, SPEECH_BANDS), from the features of one step of each run."""
-        # As block-diagonal matrices a group's bands go through together, which torch does faster.
-        first, second = (
-            torch.block_diag(*[layer.weight] * GROUP_BANDS) for layer in (self.of_band, self.gain)
+        def stacked(name: str) -> Tensor:
+            return torch.stack([block.get_parameter(name) for block in self.blocks])
+
+        def in_lanes(bias: Tensor) -> Tensor:
+            return bias[..., None].expand(-1, -1, GROUPS)
+
+        of_whole = pad(self.of_whole.weight, (0, BAND_FEATURES - WHOLE_FEATURES))
+        gates = torch.cat([stacked("lstm.weight_ih_l0"), stacked("lstm.weight_hh_l0")], dim=2)
+        return [
+            *(stacked("mix"), self.gain.weight[0]),
+            *(torch.cat([self.of_group.weight, of_whole], dim=1)[None], self.place.T[None]),
+            *(stacked("tell.weight"), in_lanes(stacked("tell.bias"))),
+            *(stacked("join.weight"), in_lanes(stacked("join.bias"))),
+            *(gates, in_lanes(stacked("lstm.bias_ih_l0") + stacked("lstm.bias_hh_l0"))),
+            *(self.context.weight[None], in_lanes(self.context.bias[None])),
+            *(self.of_band.weight[None], torch.zeros(1, HEAD_UNITS, GROUPS)),
+        ]
+
+    def forward(self, features: NDArray[np.int8], memory: Tensor, phase: int) -> Outputs:
+        """`features` are (calls, steps, ...), as `examples.arranged` gives them."""
+        if (size := features.shape[:2]) not in self._passes:
+            self._passes[size] = passes.make_passes(len(self.blocks), int(self.trunk_steps), *size)
+        p = self._passes[size]
+        _shared(p.memory).copy_(memory)
+        trunk, logits = _Through.apply(p, features, phase, *self._for_kernels())
+        speech = trunk.flatten(2) @ self.speech.weight.view(GROUPS, -1).T.flatten()
+        return Outputs(
+            gains=(logits.permute(1, 0, 3, 2).flatten(2) + self.gain.bias).sigmoid(),
+            speech=speech.T + self.speech.bias,
+            lender=trunk[..., LENDING_GROUP].transpose(0, 1),
+            memory=_shared(p.memory).clone(),
         )
-        with _precision():
-            own = of_bands.reshape(-1, first.shape[1])
-            units = torch.addmm(context.view(len(own), -1), own, first.T).relu_()
-            logits = linear(units, second).float() + self.gain.bias
-        return logits.sigmoid().view(context.shape[:3])
 
-    def top_gains(self, context: Tensor, of_bands: Tensor) -> Tensor:
-        """The same for the bands above 8 kHz."""
-        lent = context.unflatten(2, (GROUPS, GROUP_BANDS))[:, :, LENDING_GROUP].float()
-        units = self.of_band(of_bands.float()) + lent.mean(dim=2, keepdim=True)
-        return self.gain(units.relu()).sigmoid()[..., 0]
+    def top_gains(self, lender: Tensor, of_top: Tensor) -> Tensor:
+        """Of the bands above 8 kHz, from their features at the judged steps."""
+        lent = self.context(lender).unflatten(2, (GROUP_BANDS, -1)).mean(dim=2, keepdim=True)
+        return self.gain((self.of_band(of_top) + lent).relu()).sigmoid()[..., 0]
 
 
-def products_per_step(blocks: int) -> int:
+def products_per_step(blocks: int, trunk_steps: int) -> int:
     """The multiplications by a weight in a mean step, up to 8 kHz."""
     block = (1 + 2 + 8) * CHANNELS + GROUPS  # A, J, the LSTM and M, for one channel of one group
     ends = GROUP_BANDS * (BAND_FEATURES + HEAD_UNITS) + 1  # E, C and s, likewise
     trunk = CHANNELS * (GROUPS * (blocks * block + ends) + WHOLE_FEATURES)
-    return trunk // TRUNK_STEPS + SPEECH_BANDS * HEAD_UNITS * (BAND_FEATURES + 1)
+    return trunk // trunk_steps + SPEECH_BANDS * HEAD_UNITS * (BAND_FEATURES + 1)
 
 
-def from_weights(weights: Mapping[str, NDArray[Any]], blocks: int) -> Network:
+def from_weights(weights: Mapping[str, NDArray[Any]], blocks: int, trunk_steps: int) -> Network:
     """The network that these weights describe. Blocks beyond its own change nothing yet."""
     known = blocks_in(weights)
-    network = Network(max(blocks, known))
+    network = Network(max(blocks, known), trunk_steps)
     for block in network.blocks[known:]:
         block.silence()
     given = {name: torch.from_numpy(weight) for name, weight in weights.items()}
     added = network.blocks.state_dict(prefix="blocks.")
-    network.load_state_dict(added | given)
+    network.load_state_dict(added | given | {"trunk_steps": network.trunk_steps})
     return network

@@ -17,6 +17,8 @@ class Aim:
     leak_weight: float
     envelope_weight: float
     distortion_weight: float
+    disturbance_weight: float = 0.0
+    speech_weight: float = 0.04
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Stage:
     updates_per_shard: int
     validation_shards: int
     aim: Aim
+    trunk_steps: int = 2
     start: str | None = None
     last_update: int | None = None
 

@@ -3,7 +3,7 @@
 import numpy as np
 import soxr
 from numpy.random import Generator
-from scipy import fft
+from scipy import fft, signal
 
 from tools.training.calls import devices, sources
 from tools.training.calls.corpus import Clips, Corpus
@@ -61,12 +61,49 @@ def motor(rng: Generator, frames: int) -> Audio:
     return coloured(rng, speed * (whine + gears), 3, 0)
 
 
+def wails(rng: Generator, frames: int) -> Audio:
+    """A synthetic baby: long, high and rough calls on one vowel, with breaths between them."""
+    noise, at = np.zeros(frames, np.float32), int(rng.uniform(0, 2) * RATE_HZ)
+    usual_hz, usual_s = rng.uniform(340, 580), log_uniform(rng, 0.25, 1.4)
+    formants_hz = np.array([1150, 2300, 3400, 5300]) * rng.lognormal(0, 0.13, 4)
+    while at < frames:
+        place = np.linspace(0, 1, int(usual_s * rng.lognormal(0, 0.5) * RATE_HZ) + 800)
+        arch = np.sin(np.pi * place ** rng.uniform(0.4, 1.2)).clip(0)
+        glide = rng.uniform(0.05, 0.35) * (arch**0.5 - 0.8) + rng.normal(0, 0.08)
+        for period_s, most in ((0.15, 0.06), (0.04, 0.03), (0.003, 0.05)):
+            glide += most * rng.random() ** 2 * sources.wander(rng, len(place), period_s)
+        turns = np.cumsum(usual_hz * np.exp(glide)) / RATE_HZ
+        harmonics = np.arange(1, 0.4 * RATE_HZ // usual_hz)
+        cycle = fft.irfft(np.r_[0, harmonics ** -rng.uniform(0, 1)], _CYCLE_SAMPLES)
+        call = cycle[(turns * _CYCLE_SAMPLES).astype(int) % _CYCLE_SAMPLES] / cycle.std()
+        call *= 1 + rng.choice([0, 0, 0.6]) * rng.random() * np.sin(np.pi * turns)  # subharmonics
+        call += sources.white(rng, len(call)) * from_db(rng.uniform(-35, -6))
+        call *= arch ** rng.uniform(0.2, 1) * from_db(rng.normal(0, 4))
+        breath = sources.white(rng, len(call) // 4) * arch[:-3:4] * from_db(rng.uniform(-40, -10))
+        source = np.concatenate([call, np.zeros(rng.integers(2000)), breath])
+        sound = 0.1 * source
+        for hz in np.minimum(formants_hz * rng.lognormal(0, 0.07, 4), 0.45 * RATE_HZ):
+            sound += signal.lfilter(*signal.iirpeak(hz, rng.uniform(3, 8), fs=RATE_HZ), source)
+        noise[at : at + len(sound)] = sound[: frames - at]
+        at += len(sound) + int(log_uniform(rng, 0.03, 0.9) * RATE_HZ)
+    noise = devices.convolved(noise, devices.room(rng, rng.uniform(0.2, 0.7), rng.uniform(-3, 15)))
+    return coloured(rng, noise, 4, rng.normal(-1, 2))
+
+
+def cries(rng: Generator, corpus: Corpus, frames: int) -> Audio:
+    """Few babies were recorded, so some are synthetic."""
+    if rng.random() < 0.2:
+        return wails(rng, frames)
+    lengths = np.array([len(clip) for clip in corpus.cries])
+    return recorded(rng, [corpus.cries[rng.choice(len(lengths), p=lengths / sum(lengths))]], frames)
+
+
 def _one(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     kind = rng.random()
     if kind < 0.62:
         noise = recorded(rng, corpus.noises, frames)
     elif kind < 0.74:
-        noise = recorded(rng, corpus.cries, frames)
+        noise = cries(rng, corpus, frames)
     elif kind < 0.79:
         noise = babble(rng, corpus.voices, frames)
     elif kind < 0.87:

@@ -70,7 +70,7 @@ def _far_end(rng: Generator, corpus: Corpus, is_agent: bool) -> Audio:
     return np.clip(at_level(far, level_db), -1, 1)
 
 
-def _playback(rng: Generator, corpus: Corpus) -> Playback:
+def random_playback(rng: Generator, corpus: Corpus) -> Playback:
     is_agent, is_ideal = rng.random() < 0.2, rng.random() < 0.17
     is_troubled = rng.random() < 0.25 and not is_ideal
     codec = str(rng.choice(CODECS)) if rng.random() < (0.35 if is_ideal else 0.12) else None
@@ -98,7 +98,7 @@ def _playback(rng: Generator, corpus: Corpus) -> Playback:
     return Playback(far, echo, is_ideal, codec not in (None, "opus"))
 
 
-def _near_end(rng: Generator, corpus: Corpus, is_alone: bool) -> Audio:
+def near_end(rng: Generator, corpus: Corpus, is_alone: bool) -> Audio:
     start_s = rng.uniform(0, 3) if is_alone or rng.random() < 0.3 else rng.uniform(1, SCENE_S - 3)
     kinds = corpus.read, corpus.studio, corpus.voices, corpus.singing, corpus.laughter
     clips = kinds[rng.choice(len(kinds), p=[0.35, 0.27, 0.33, 0.03, 0.02])]
@@ -125,7 +125,7 @@ def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -
     level_db, is_alone = rng.uniform(-44, -14), playback.echo is None
     echo = voice = tones = np.zeros(FRAMES, np.float32)
     if has_voice:
-        voice = at_level(_near_end(rng, corpus, is_alone), level_db)
+        voice = at_level(near_end(rng, corpus, is_alone), level_db)
     if rng.random() < 0.08:
         tones = sources.keypad(rng, FRAMES) * from_db(level_db + rng.uniform(-12, 6))
     if playback.echo is not None:
@@ -180,7 +180,7 @@ def _with_setting(rng: Generator, call: Call, right: str, wrong: str) -> Call:
 
 def _echo(rng: Generator, corpus: Corpus) -> list[Call]:
     """An echo is dear to simulate, so each is heard with two near ends."""
-    playback = _playback(rng, corpus)
+    playback = random_playback(rng, corpus)
     calls = [_call(rng, corpus, playback, has_voice) for has_voice in (True, rng.random() < 0.65)]
     return [_with_setting(rng, call, "likely", "unlikely") for call in calls]
 
@@ -208,7 +208,7 @@ def _quiet_room(rng: Generator) -> Audio:
 def _first_words(rng: Generator, corpus: Corpus) -> list[Call]:
     """A headset's user speaks just after the far end has begun, when an echo might begin too."""
     far = _far_end(rng, corpus, is_agent=rng.random() < 0.6)
-    start_s = np.argmax(abs(far) > sources.active_rms(far)) / RATE_HZ + log_uniform(rng, 0.35, 2.5)
+    start_s = np.argmax(abs(far) > sources.active_rms(far)) / RATE_HZ + log_uniform(rng, 0.3, 2)
     clips = (corpus.read, corpus.studio, corpus.voices)[rng.integers(3)]
     voice = sources.talk(rng, clips, FRAMES, start_s, 1, longest_s=rng.choice([0.8, 4]))
     return [_with_near_end(rng, far, at_level(voice, 0), _quiet_room(rng))]
@@ -223,15 +223,25 @@ def _clean_voice(rng: Generator, corpus: Corpus) -> list[Call]:
 
 def _cries(rng: Generator, corpus: Corpus) -> list[Call]:
     """Babies and animals in a quiet room, in half of the calls with nobody talking."""
-    cries = at_level(noises.recorded(rng, corpus.cries, FRAMES), rng.uniform(-16, 0))
-    voice = at_level(_near_end(rng, corpus, is_alone=False), 0) * (rng.random() < 0.5)
+    cries = at_level(noises.cries(rng, corpus, FRAMES), rng.uniform(-16, 0))
+    voice = at_level(near_end(rng, corpus, is_alone=False), 0) * (rng.random() < 0.5)
     return [_with_near_end(rng, np.zeros_like(voice), voice, cries + _quiet_room(rng))]
+
+
+def _openings(rng: Generator, corpus: Corpus) -> list[Call]:
+    """Single words that open with an "s", which is easily taken for a part of the noise."""
+    clips = (corpus.read, corpus.studio, corpus.voices)[rng.integers(3)]
+    voice = sources.talk(rng, clips, FRAMES, rng.uniform(0.5, 2), 0.7, 1, 0.7, hissing_share=0.9)
+    is_typing = rng.random() < 0.4
+    noise = noises.typing(rng, FRAMES) if is_typing else noises.surroundings(rng, corpus, FRAMES)
+    noise = at_level(noise + 1e-9, rng.uniform(-22, -4)) + _quiet_room(rng)
+    return [_with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
 
 
 def _keypad(rng: Generator, corpus: Corpus) -> list[Call]:
     """Digits in a quiet room, with or without a prompt."""
     silent = Playback(np.zeros(FRAMES, np.float32), is_ideal=True)
-    call = _call(rng, corpus, _playback(rng, corpus) if rng.random() < 0.4 else silent, False)
+    call = _call(rng, corpus, random_playback(rng, corpus) if rng.random() < 0.4 else silent, False)
     tones = sources.keypad(rng, FRAMES) * from_db(rng.uniform(-36, -16))
     tones = soxr.resample(tones, RATE_HZ, call.rate_hz)
     return [replace(call, mic=call.mic + tones, tones=call.tones + tones)]
@@ -304,6 +314,7 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "talk_over_splices": _talk_over_splices,
     "keypad": _keypad,
     "cries": _cries,
+    "openings": _openings,
     "clean_voice": _clean_voice,
     "idle_far_end": _idle_far_end,
     "silent_far_end": _silent_far_end,

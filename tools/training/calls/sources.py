@@ -92,6 +92,7 @@ def talk(
     pause_s: float,
     stretch: int = 1,
     longest_s: float = 7,
+    hissing_share: float = 0.3,
 ) -> Audio:
     """Turns of random length, from one long clip or several short ones. Some open with an "s".
 
@@ -111,7 +112,7 @@ def talk(
     at = int(start_s * RATE_HZ)
     while at < frames - RATE_HZ // 4:
         length = min(int(rng.uniform(0.25, longest_s) * RATE_HZ * stretch), len(clip), frames - at)
-        starts = hisses if rng.random() < 0.3 else sounds
+        starts = hisses if rng.random() < hissing_share else sounds
         starts = starts[starts <= len(clip) - length]
         first = rng.choice(starts) if len(starts) else rng.integers(len(clip) - length + 1)
         fade = np.minimum(np.minimum(np.arange(length) / 160, np.arange(length)[::-1] / 640), 1)

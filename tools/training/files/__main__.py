@@ -18,8 +18,9 @@ from tools.training import checkpoint
 from tools.training.calls.corpus import digest, load_corpus
 from tools.training.files.examples import Example, make_call, make_duet, make_example
 from tools.training.files.model import STRIDE, Model, loss
-from tools.training.model import PRECISION
 
+# Products are in bfloat16 where the processor has it. Elsewhere that is many times slower.
+PRECISION = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
 _BATCH, _FRAMES = 6, 128
 _RATE, _WARM_UP_SHARE, _DECAY = 4e-3, 0.05, 0.05
 _NARROW_EVERY, _NARROW_BINS = 12, 257  # as at a rate of 8 kHz
