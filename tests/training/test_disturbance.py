@@ -20,7 +20,7 @@ def disturbance(output):
     )
     level = wanted.mean()
     model = Disturbance(np.arange(161) * 50.0 + 25, step_ms=16)
-    return float(model(torch.tensor(got / level), torch.tensor(wanted / level)))
+    return float(sum(model(torch.tensor(got / level), torch.tensor(wanted / level))))
 
 
 def noise(level_db):

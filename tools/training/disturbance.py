@@ -60,8 +60,8 @@ class Disturbance:
         syllables = bounded.unfold(0, *self._syllable_steps).pow(_SYLLABLE_NORM).mean(dim=2)
         return syllables.pow(2 / _SYLLABLE_NORM).mean(dim=0).sqrt().mean()
 
-    def __call__(self, output: Tensor, voice: Tensor) -> Tensor:
-        """Of powers that are (steps, calls, bands)."""
+    def __call__(self, output: Tensor, voice: Tensor) -> tuple[Tensor, Tensor]:
+        """For any difference, and for added sound. The powers are (steps, calls, bands)."""
         output, voice = output @ self._pooling, voice @ self._pooling
         output_sum, voice_sum = output.sum(dim=2), voice.sum(dim=2)
         levelling = (voice_sum + _FAINT_STEP_POWER) / (output_sum + _FAINT_STEP_POWER)
@@ -74,4 +74,4 @@ class Disturbance:
         difference = (heard.square().mean(dim=2) * self._width_bark + _TINY).sqrt() * _BANDS
         added = (heard * ratio.clamp(max=_MOST_ADDED) * is_added).sum(dim=2)
         difference, added = (self._over_time(x * weight) for x in (difference, added))
-        return _DIFFERENCE_WEIGHT * difference + _ADDED_WEIGHT * added
+        return _DIFFERENCE_WEIGHT * difference, _ADDED_WEIGHT * added

@@ -112,12 +112,14 @@ def _distortion(gains: Tensor, left: Tensor, p: Powers) -> Tensor:
 def gains_loss(gains: Tensor, p: Powers, aim: Aim) -> Tensor:
     """Of the bands up to 8 kHz."""
     left, floor = gains.square() * p.error, HEARD_FLOOR_SHARE * p.floor
+    difference, added = _DISTURBANCE(left + floor, p.voice + floor)
     return (
         (_loudness_errors(left, p, aim) @ _BAND_WEIGHTS).mean()
         + aim.leak_weight * _leak(left, p)
         + aim.envelope_weight * _envelope_mismatch(left, p.voice)
         + aim.distortion_weight * _distortion(gains, left, p)
-        + aim.disturbance_weight * _DISTURBANCE(left + floor, p.voice + floor)
+        + aim.disturbance_weight * difference
+        + aim.added_sound_weight * added
     )
 
 

@@ -18,6 +18,7 @@ class Aim:
     envelope_weight: float
     distortion_weight: float
     disturbance_weight: float = 0.0
+    added_sound_weight: float = 0.0
     speech_weight: float = 0.04
 
 
