@@ -76,6 +76,14 @@ def test_an_unsteady_client_stalls_splices_and_loses_packets():
         assert sum(low_ms <= change <= high_ms for change in changes_ms) >= 5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_swaying_microphone_moves_a_click_by_less_than_a_millisecond(seed):
+    clicks = (np.arange(FRAMES) % (RATE // 2) == 0).astype(np.float32)
+    heard = transport.swaying(np.random.default_rng(seed), clicks).reshape(-1, RATE // 2)
+    assert np.ptp(heard, axis=0).max() > 0.1
+    assert np.ptp((abs(heard) > 0.4).argmax(axis=1)) < RATE // 1000 + 1
+
+
 @pytest.mark.parametrize("make", [noises.motor, noises.wails, sources.melody])
 def test_motors_wails_and_notes_are_tonal(make):
     def flatness_db(x):

@@ -40,7 +40,7 @@ from echo_ddsaf.canceller._suppressor._bands import SINGLE_BINS, STEP_HOPS, STEP
 # The room's noise stays at this share of its amplitude, whether or not there is echo over it.
 _NOISE_KEPT = 0.35
 # Every leak and cut in the voice stands out against digital silence, so the denoiser keeps a trace.
-_TRACE_KEPT = 0.07
+_TRACE_KEPT = 0.03
 # The echo of a hole or of another delay is only estimated. While nobody talks, a band is closed up
 # to this many times the estimate.
 _MISSING_MARGIN = 10.0

@@ -121,6 +121,11 @@ def _ducked(rng: Generator, echo: Audio, voice: Audio) -> Audio:
     return echo * (1 - depth * (1 - from_db(rng.uniform(-20, -6))))
 
 
+def _motor_beside(rng: Generator, echo: Audio) -> Audio:
+    is_talking = ndimage.maximum_filter1d(abs(echo) > sources.active_rms(echo), RATE_HZ // 2)
+    return noises.motor(rng, FRAMES) * is_talking
+
+
 def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -> Call:
     level_db, is_alone = rng.uniform(-44, -14), playback.echo is None
     echo = voice = tones = np.zeros(FRAMES, np.float32)
@@ -138,8 +143,7 @@ def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -
         noise_db = rng.uniform(-7, 22) if is_alone else rng.uniform(3, 35)
         noise += noises.surroundings(rng, corpus, FRAMES) * from_db(level_db - noise_db)
     if not is_alone and rng.random() < 0.04:  # a robot moves while it talks
-        is_talking = ndimage.maximum_filter1d(abs(echo) > sources.active_rms(echo), RATE_HZ // 2)
-        noise += noises.motor(rng, FRAMES) * is_talking * from_db(level_db - rng.uniform(3, 30))
+        noise += _motor_beside(rng, echo) * from_db(level_db - rng.uniform(3, 30))
     mic = echo + voice + tones + noise
     if rng.random() < (0.1 if is_alone else 0.25) and not playback.is_ideal:
         mic += sources.knocks(rng, FRAMES) * from_db(level_db + rng.uniform(-10, 28))
@@ -194,11 +198,13 @@ def _headset(rng: Generator, corpus: Corpus) -> list[Call]:
     return [_with_setting(rng, call, "unlikely", "likely")]
 
 
-def _with_near_end(rng: Generator, far: Audio, voice: Audio, noise: Audio) -> Call:
-    """No echo. `voice` and `noise` are given around unit level."""
+def _with_near_end(
+    rng: Generator, far: Audio, voice: Audio, noise: Audio, echo: Audio | float = 0
+) -> Call:
+    """All but `far` are given around unit level."""
     gain = from_db(rng.uniform(-40, -16))
     voice, noise = voice * gain, noise * gain
-    return Call(RATE_HZ, far, voice + noise, voice, np.zeros_like(voice), noise)
+    return Call(RATE_HZ, far, voice + noise + echo * gain, voice, np.zeros_like(voice), noise)
 
 
 def _quiet_room(rng: Generator) -> Audio:
@@ -295,6 +301,16 @@ def _talk_over_splices(rng: Generator, corpus: Corpus) -> list[Call]:
     return [replace(call, mic=call.mic + echo)]
 
 
+def _robot(rng: Generator, corpus: Corpus) -> list[Call]:
+    """A head that holds the microphone turns while it talks, and its motor is heard."""
+    far = _far_end(rng, corpus, is_agent=True)
+    room = devices.room(rng, rng.uniform(0.1, 0.5), rng.uniform(0, 15))
+    echo = at_level(devices.convolved(transport.swaying(rng, far), room), rng.normal(0, 4))
+    noise = at_level(_motor_beside(rng, echo) + 1e-9, rng.uniform(-32, -8)) + _quiet_room(rng)
+    voice = at_level(sources.talk(rng, corpus.read, FRAMES, rng.uniform(2, 8), 3, longest_s=2), 0)
+    return [_with_near_end(rng, far, voice * (rng.random() < 0.6), noise, echo)]
+
+
 def _idle_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
     far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
     return [_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)]
@@ -312,6 +328,7 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "odd_echo": _odd_echo,
     "rough_echo": _rough_echo,
     "talk_over_splices": _talk_over_splices,
+    "robot": _robot,
     "keypad": _keypad,
     "cries": _cries,
     "openings": _openings,

@@ -42,6 +42,14 @@ def buffers(rng: Generator, x: Audio, is_troubled: bool) -> Audio:
     return x
 
 
+def swaying(rng: Generator, x: Audio) -> Audio:
+    """The microphone moves by some centimetres, which changes each of a few paths differently."""
+    place = np.tanh(wander(rng, len(x), log_uniform(rng, 0.2, 1.5))) * log_uniform(rng, 1, 8)
+    paths = [(1, 0), *((rng.uniform(0.1, 0.6), rng.uniform(15, 200)) for _ in range(2))]
+    late = rng.uniform(0.01, 0.15) * RATE_HZ
+    return sum(gain * _slide(x, late + by + rng.uniform(-1, 1) * place) for gain, by in paths)
+
+
 def jitter_buffer(rng: Generator, x: Audio, far: Audio, least_s: float = 0.02) -> Audio:
     """Each of the far end's replies gets a delay of its own."""
     replies, _ = ndimage.label(ndimage.maximum_filter1d(far != 0, RATE_HZ // 4))
