@@ -52,7 +52,7 @@ class _Through(torch.autograd.Function):
         bind(passes.backward, p, np.int8, int)(features.ravel(), phase)
         gradients = [_shared(p.mix_gradient).mT, _shared(p.gain_gradient).sum(dim=1)]
         for layer in p.layers:
-            gradients += torch.from_numpy(layer.weight_gradient), _shared(layer.bias_gradient)
+            gradients += _shared(layer.weight_gradient).flatten(2), _shared(layer.bias_gradient)
         return None, None, None, *(gradient.clone() for gradient in gradients)
 
 

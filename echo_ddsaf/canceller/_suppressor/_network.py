@@ -54,12 +54,11 @@ CHANNELS = 32
 HEAD_UNITS = 16
 LENDING_GROUP = 14
 NORM_EPSILON = 1e-5
-
-_TOGETHER = 4  # outputs computed at once, so that four sums are in flight
+TOGETHER = 4  # outputs computed at once, so that four sums are in flight
 
 
 class Weights(NamedTuple):
-    """A matrix is (outputs / _TOGETHER, inputs, _TOGETHER), and a bias fills its lanes."""
+    """A matrix is (outputs / TOGETHER, inputs, TOGETHER), and a bias fills its lanes."""
 
     trunk_steps: int  # from one run of the trunk to the next
     of_group: Floats
@@ -106,7 +105,7 @@ def arrange(stored: Mapping[str, Floats]) -> Weights:
         return np.stack([stored[f"blocks.{b}.{name}"] for b in range(blocks_in(stored))])
 
     def matrix(w: Floats) -> Floats:
-        return constant(w.reshape(*w.shape[:-2], -1, _TOGETHER, w.shape[-1]).swapaxes(-1, -2))
+        return constant(w.reshape(*w.shape[:-2], -1, TOGETHER, w.shape[-1]).swapaxes(-1, -2))
 
     def bias(b: Floats) -> Table:
         return Table.constant(np.repeat(b, WIDTH, axis=-1))
@@ -176,9 +175,9 @@ def tanh(x: Lanes) -> Lanes:
 
 
 @kernel
-def _dense(w: Floats, inputs: Table, bias: Table, outputs: Table, lowest: float) -> None:
+def dense(w: Floats, inputs: Table, bias: Table, outputs: Table, lowest: float) -> None:
     for part in range(w.shape[0]):
-        first = part * _TOGETHER
+        first = part * TOGETHER
         a, b, c, d = bias[first], bias[first + 1], bias[first + 2], bias[first + 3]
         for i in range(w.shape[1]):
             x = inputs[i]
@@ -206,17 +205,17 @@ def norm(x: Table, outputs: Table) -> Lanes:
 def _block(n: Network, block: int, recurrent: Table, cell: Table) -> None:
     w, x, y = n.weights, n.x, n.outputs
     norm(x, n.joined)
-    _dense(w.tell[block], n.joined, w.tell_bias[block], y, 0.0)
+    dense(w.tell[block], n.joined, w.tell_bias[block], y, 0.0)
     for i in range(CHANNELS):
         heard = splat(0)
         for group in range(GROUPS):
             heard += w.mix[block, i, group] * y[single(i * WIDTH + group)]
         n.joined[CHANNELS + i] = heard
-    _dense(w.join[block], n.joined, w.join_bias[block], y, -np.inf)
+    dense(w.join[block], n.joined, w.join_bias[block], y, -np.inf)
     for i in range(CHANNELS):
         x[i] += y[i]
     norm(x, recurrent)
-    _dense(w.gates[block], recurrent, w.gates_bias[block], y, -np.inf)
+    dense(w.gates[block], recurrent, w.gates_bias[block], y, -np.inf)
     # In loops of their own, the long chains of many units overlap.
     for i in range(CHANNELS):
         fresh = sigmoid(y[i]) * tanh(y[2 * CHANNELS + i])
@@ -245,10 +244,10 @@ def run_trunk(n: Network, mic: int, of_whole: Floats) -> float:
         for feature in range(WHOLE_FEATURES):
             summed += w.of_whole[i, feature] * of_whole[feature]
         n.outputs[i] = w.place[i] + summed
-    _dense(w.of_group, n.all_inputs, n.outputs, n.x, 0.0)
+    dense(w.of_group, n.all_inputs, n.outputs, n.x, 0.0)
     for block in range(len(w.gates)):
         _block(n, block, n.recurrent[mic, block], n.cell[mic, block])
-    _dense(w.context, n.x, w.context_bias, n.all_context[mic], -np.inf)
+    dense(w.context, n.x, w.context_bias, n.all_context[mic], -np.inf)
     speech = splat(0)
     for i in range(CHANNELS):
         speech += n.x[i] * w.speech[i]
@@ -257,7 +256,7 @@ def run_trunk(n: Network, mic: int, of_whole: Floats) -> float:
 
 @kernel
 def _head(n: Network, features: Table, context: Table) -> Lanes:
-    _dense(n.weights.of_band, features, context, n.outputs, 0.0)
+    dense(n.weights.of_band, features, context, n.outputs, 0.0)
     logit = splat(n.weights.gain_bias)
     for unit in range(HEAD_UNITS):
         logit += n.outputs[unit] * n.weights.gain[unit]
