@@ -14,13 +14,12 @@ from pathlib import Path
 import torch
 
 from echo_ddsaf import EchoError
-from echo_ddsaf.canceller._suppressor._network import WEIGHTS_FILES
 from tools.benchmarks.command import positive
 from tools.training import checkpoint
 from tools.training.calls.corpus import digest, load_corpus
 from tools.training.fit import Learner, fit
 from tools.training.model import products_per_step
-from tools.training.recipe import RECIPE, Stage, read_stages
+from tools.training.recipe import NETWORKS, RECIPE, Stage, read_stages
 
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -33,19 +32,23 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
-def _latest(stages: list[Stage], folders: list[Path]) -> tuple[int, checkpoint.Checkpoint | None]:
+def _latest(
+    stages: list[Stage], work: Path, from_scratch: bool
+) -> tuple[int, checkpoint.Checkpoint | None]:
     """The place of the last stage that has a checkpoint, and that checkpoint."""
-    for place in reversed(range(len(stages))):
-        for folder in folders:
-            if (path := folder / f"{stages[place].name}.npz").exists():
-                return place, checkpoint.load(path)
+    paths = [] if from_scratch else [checkpoint.SHIPPED / f"{name}.npz" for name in NETWORKS]
+    shipped = {each.history[-1]["stage"]["name"]: each for each in map(checkpoint.load, paths)}
+    for place, stage in reversed(list(enumerate(stages))):
+        if (path := work / f"{stage.name}.npz").exists():
+            return place, checkpoint.load(path)
+        if stage.name in shipped:
+            return place, shipped[stage.name]
     return 0, None
 
 
 def train(arguments: argparse.Namespace) -> None:
     stages = read_stages(arguments.recipe, arguments.stage)
-    folders = [arguments.work] if arguments.from_scratch else [arguments.work, checkpoint.SHIPPED]
-    first, start = _latest(stages, folders)
+    first, start = _latest(stages, arguments.work, arguments.from_scratch)
     data_digest = digest(arguments.data)
     corpus = cache(lambda: load_corpus(arguments.data, arguments.work))
     for stage in stages[first:]:
@@ -76,7 +79,7 @@ def main() -> None:
     parser.add_argument("--from-scratch", action="store_true", help="start from no shipped network")
     parser.add_argument("--ship", action="store_true", help="write the weights into the package")
     arguments = parser.parse_args()
-    if arguments.ship and f"{arguments.stage}.npz" not in WEIGHTS_FILES.values():
+    if arguments.ship and arguments.stage not in NETWORKS:
         parser.error("only suppressor and denoiser ship; name one of them, or drop --ship")
     torch.set_num_threads(1)
     _keep_freed_memory()

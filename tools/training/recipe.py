@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from echo_ddsaf import EchoError
+from echo_ddsaf.canceller._suppressor._network import WEIGHTS_FILES
 from tools.training.calls.scenes import SCENES
 
 RECIPE = Path(__file__).with_name("recipe.toml")
+NETWORKS = tuple(Path(name).stem for name in WEIGHTS_FILES.values())
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,18 @@ class Stage:
 
 
 def read_stages(path: Path, last: str) -> list[Stage]:
-    """The stage named `last`, after those that it starts from."""
+    """The stage `last`, or the last of the network `last`, after those that it starts from."""
     try:
         tables = tomllib.loads(path.read_text("utf-8"))
         stages = {
             name: Stage(name=name, **(table | {"aim": Aim(**table.get("aim", {}))}))
             for name, table in tables.items()
+            if name not in NETWORKS
         }
     except (tomllib.TOMLDecodeError, TypeError, AttributeError) as error:
         raise EchoError(f"{path} is no recipe ({error}); compare it with {RECIPE}") from None
     chain: list[Stage] = []
-    name: str | None = last
+    name: str | None = str(tables.get(last)) if last in NETWORKS else last
     while name is not None:
         if name not in stages:
             raise EchoError(f"{path} has no stage {name!r}; choose from {', '.join(stages)}")
