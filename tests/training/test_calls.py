@@ -13,7 +13,7 @@ FRAMES = 12 * RATE
 def small_corpus():
     voices = [sources.at_level(near_speech(10), 0)]
     hiss = [sources.white(np.random.default_rng(0), 2 * RATE)]
-    return Corpus(*[voices] * 5, hiss, hiss, voices, hiss)
+    return Corpus(*[voices] * 5, hiss, hiss, hiss, voices, hiss)
 
 
 @pytest.mark.parametrize("scene", SCENES)
@@ -25,7 +25,7 @@ def test_a_scene_follows_from_its_seed(scene):
     assert np.isfinite(first.mic).all()
     assert np.array_equal(first.mic, again.mic)
     assert not np.array_equal(first.mic, other.mic)
-    is_silent = scene.endswith(("silent_far_end", "cries", "clean_voice", "openings"))
+    is_silent = scene.endswith(("silent_far_end", "cries", "baby", "clean_voice", "openings"))
     assert first.far.any() != is_silent or scene == "keypad"  # which may have a prompt
 
 

@@ -1,4 +1,5 @@
 import re
+import shutil
 import sys
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ SMALL = {
     "validation_shards": 1,
     "echo|silent_far_end|full_band_silent_far_end": 1,
     "headset|idle_far_end|full_band_echo|first_words|rough_echo|odd_echo|cries": 0,
-    "talk_over_splices|keypad|clean_voice|openings": 0,
+    "talk_over_splices|keypad|clean_voice|openings|robot|baby|cold_starts": 0,
 }
 
 
@@ -53,7 +54,7 @@ def train(tmp_path, monkeypatch):
         paths = data, tmp_path / work, "--recipe", tmp_path / "recipe.toml"
         monkeypatch.setattr(sys, "argv", ["training", stage, *map(str, paths), *flags])
         command.main()
-        return checkpoint.load(tmp_path / work / f"{stage}.npz")
+        return checkpoint.load(tmp_path / work / f"{read_stages(RECIPE, stage)[-1].name}.npz")
 
     yield run
     torch.set_flush_denormal(False)
@@ -62,7 +63,8 @@ def train(tmp_path, monkeypatch):
 def test_a_run_that_is_resumed_elsewhere_ends_as_an_unbroken_one(train, tmp_path, monkeypatch):
     whole = train("denoiser", "whole", "--from-scratch")
     part = train("denoiser", "part", "--from-scratch", "--until", "2")
-    monkeypatch.setattr(checkpoint, "SHIPPED", tmp_path / "part")
+    monkeypatch.setattr(checkpoint, "SHIPPED", shutil.copytree(checkpoint.SHIPPED, tmp_path / "to"))
+    checkpoint.save(part, checkpoint.SHIPPED / "denoiser.npz")
     resumed = train("denoiser", "elsewhere")
     assert (part.updates, resumed.updates) == (2, 4)
     assert not np.array_equal(part.arrays["weights/place"], whole.arrays["weights/place"])

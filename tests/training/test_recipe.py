@@ -10,18 +10,21 @@ from tools.training.recipe import RECIPE, read_stages
 @pytest.mark.parametrize("name", ["suppressor", "denoiser"])
 def test_a_shipped_network_comes_from_the_whole_of_its_recipe(name):
     history = checkpoint.load(checkpoint.SHIPPED / f"{name}.npz").history
-    made = [(entry["stage"], entry["last_update"]) for entry in history]
-    assert made == [(asdict(s), s.last_update or s.updates) for s in read_stages(RECIPE, name)]
+    # A stage may be cut short after it has run: that changes none of the updates before.
+    made = [entry["stage"] | {"last_update": entry["last_update"]} for entry in history]
+    stages = read_stages(RECIPE, name)
+    assert made == [asdict(s) | {"last_update": s.last_update or s.updates} for s in stages]
     assert len({entry["data_sha256"] for entry in history}) == 1
 
 
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
     [
-        ("[denoiser]", "[denoiser", "is no recipe"),
+        ("[deep]", "[deep", "is no recipe"),
+        ('denoiser = "', 'denoiser = "no_', "no stage 'no_"),
         ("seed = 3", "sead = 3", "sead"),
         ('start = "common"', 'start = "hum"', "no stage 'hum'"),
-        ('start = "common"', 'start = "denoiser"', "starts from itself"),
+        ('start = "common"', 'start = "deep"', "starts from itself"),
         ("blocks = 4", "blocks = 1", "at least the blocks"),
         ("headset =", "handset =", "no scene 'handset'"),
     ],

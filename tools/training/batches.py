@@ -12,18 +12,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS
+from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, STEP_MS
 from echo_ddsaf.canceller._suppressor._features import LOG_POWER
 from echo_ddsaf.canceller._suppressor._network import GROUPS
 from tools.training.calls.corpus import Corpus
-from tools.training.calls.scenes import SCENE_S, make_calls
+from tools.training.calls.scenes import CHUNK_MS, SCENE_S, make_calls
 from tools.training.examples import FEATURE_STEP, Example, observe
 from tools.training.passes import JUDGED_EVERY
 from tools.training.recipe import Stage
 
-# A call is heard in chunks of nearly 1 s, and the gradient goes back to its chunk's start.
+# The gradient goes back to a chunk's start.
 CHUNKS_PER_CALL = SCENE_S
-CHUNK_STEPS = 124
+CHUNK_STEPS = CHUNK_MS // STEP_MS
 # Many calls start on the state that the last one left, so that it stays sound for hours.
 FRESH_STATE_SHARE = 0.6
 # Each use of a call changes its level by about 5 dB and its tone by 3.5 dB, in a feature's units.
@@ -110,7 +110,8 @@ class Batches:
             rng = np.random.default_rng([self._stage.seed, _DRAWING, place, turn])
             calls.append(self._draw(rng, update - chunk))
             chunks.append(chunk)
-            goes_on.append(rng.random() > FRESH_STATE_SHARE or chunk > 0)
+            is_fresh = rng.random() <= FRESH_STATE_SHARE and chunk == 0
+            goes_on.append(not (is_fresh or chunk * CHUNK_STEPS in calls[-1].restarts))
             knots = rng.normal(rng.normal(0, LEVEL_CHANGE), TONE_CHANGE, TONE_KNOTS)
             where = np.linspace(0, TONE_KNOTS - 1, SPEECH_BANDS)
             tones.append(np.interp(where, range(TONE_KNOTS), knots))

@@ -52,6 +52,7 @@ class Example(NamedTuple):
     targets: NDArray[np.float16]  # (steps, 3, bands), with the powers over the call's level
     speech: NDArray[np.int8]  # (steps,): 1, -1, or 0 where either answer will do
     noise: Audio  # (bands,): the power of its steady part, likewise
+    restarts: tuple[int, ...]  # the steps at which a new canceller takes over
 
 
 def _take_hop(stream: _subband_loop.SubbandStream, hop_of_step: int) -> None:
@@ -161,7 +162,9 @@ def arranged(of_bands: Audio, of_whole: Audio) -> tuple[NDArray[np.int8], NDArra
 
 
 def observe(call: Call) -> Example:
-    seen = watch(call.mic, call.far, call.rate_hz, call.echo)
+    pieces = zip(*(np.split(x, call.restarts) for x in (call.mic, call.far)), strict=True)
+    layouts, *parts = zip(*(watch(*x, call.rate_hz, call.echo) for x in pieces), strict=True)
+    seen = Seen(layouts[0], *map(np.concatenate, parts))
     members = bins_of_bands(seen)
     # Spectra are viewed as real and imaginary parts by turns.
     pooling = np.repeat(members / members.sum(axis=1, keepdims=True).clip(1), 2, axis=1).T
@@ -187,4 +190,7 @@ def observe(call: Call) -> Example:
     targets = np.stack([np.log2(error / level), np.log2(kept / level), cosine], axis=1)
     features, of_top = arranged(seen.of_bands, seen.of_whole)
     speech = _speech_labels(of_speech_bands(voice), of_speech_bands(error))
-    return Example(features, of_top, targets.astype(np.float16), speech, abs(noise) / level)
+    restarts = tuple(at // (STEP_HOPS * seen.layout.hop_samples) for at in call.restarts)
+    return Example(
+        features, of_top, targets.astype(np.float16), speech, abs(noise) / level, restarts
+    )

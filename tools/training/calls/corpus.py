@@ -48,6 +48,7 @@ class Corpus(NamedTuple):
     laughter: Clips
     noises: Clips
     cries: Clips
+    babies: Clips  # among those
     full_band_voices: Clips  # these two at 48 kHz
     full_band_noises: Clips
 
@@ -125,6 +126,7 @@ def load_corpus(data: Path, work: Path) -> Corpus:
         laughter=decoded("laughter", laughter),
         noises=decoded("noises", noises),
         cries=decoded("cries", cries),
+        babies=decoded("cries", [path for path in cries if "baby" in path.name] or cries),
         full_band_voices=full_band("voices", voices),
         full_band_noises=full_band("noises", noises),
     )

@@ -98,6 +98,14 @@ def cries(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     return recorded(rng, [corpus.cries[rng.choice(len(lengths), p=lengths / sum(lengths))]], frames)
 
 
+def baby(rng: Generator, corpus: Corpus, frames: int) -> Audio:
+    """Of all noises this is most like a voice, so its few recordings are heard in many rooms."""
+    if rng.random() < 0.3:
+        return wails(rng, frames)
+    room = devices.room(rng, log_uniform(rng, 0.1, 0.7), rng.uniform(-3, 25))
+    return devices.convolved(recorded(rng, corpus.babies, frames), room)
+
+
 def _one(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     kind = rng.random()
     if kind < 0.62:

@@ -15,6 +15,9 @@ from tools.training.calls.sources import RATE_HZ, Audio, at_level, butter, from_
 
 SCENE_S = 12
 FRAMES = SCENE_S * RATE_HZ
+# Training hears a call in chunks of nearly 1 s. A brief call has three.
+CHUNK_MS = 992
+BRIEF_FRAMES = 3 * CHUNK_MS * RATE_HZ // 1000
 CODECS = ("opus", "opus", "opus", "GSM610", "GSM610", "ULAW")
 
 
@@ -29,6 +32,7 @@ class Call:
     tones: Audio  # of a keypad
     noise: Audio
     echo: str = "unknown"  # the canceller's setting
+    restarts: tuple[int, ...] = ()  # the samples at which a new canceller takes over
 
 
 @dataclass(frozen=True)
@@ -220,6 +224,38 @@ def _first_words(rng: Generator, corpus: Corpus) -> list[Call]:
     return [_with_near_end(rng, far, at_level(voice, 0), _quiet_room(rng))]
 
 
+def _brief_call(rng: Generator, corpus: Corpus) -> tuple[Audio, Audio, Audio]:
+    """The far end, its echo and a voice. The first sound is echo if it follows the far end soon."""
+    clips = corpus.read, corpus.studio, corpus.voices
+    kind, start_s, silence = rng.random(), rng.uniform(0, 0.7), np.zeros(BRIEF_FRAMES, np.float32)
+    far = sources.talk(rng, clips[rng.integers(3)], BRIEF_FRAMES, start_s, 0.3)
+    far, echo, voice_s = at_level(far, rng.uniform(-34, -13)), silence, log_uniform(rng, 0.4, 1.6)
+    if kind < 0.17:  # nothing plays but the line's hiss
+        far, voice_s = silence, rng.uniform(0.1, 1.5)
+    elif kind < 0.5:
+        played = np.pad(far, (int(rng.uniform(0.002, 0.33) * RATE_HZ), 0))[:BRIEF_FRAMES]
+        played = devices.loudspeaker(rng, played + 1e-9) if rng.random() < 0.6 else played
+        room = devices.room(rng, log_uniform(rng, 0.1, 0.7), rng.uniform(-3, 18))
+        echo = at_level(devices.convolved(played, room), rng.normal(0, 6))
+    if kind < 0.17 or rng.random() < 0.4:
+        far = far + sources.steady_noise(rng, BRIEF_FRAMES) * from_db(rng.uniform(-80, -45))
+    voice = sources.talk(
+        rng, clips[rng.integers(3)], BRIEF_FRAMES, start_s + voice_s, 0.5, 1, rng.choice([0.5, 3])
+    )
+    return far, echo, at_level(voice, 0) * (not echo.any() or rng.random() < 0.4)
+
+
+def _cold_starts(rng: Generator, corpus: Corpus) -> list[Call]:
+    """Four brief calls in a row. A long call shows but once whether its first sound is echo."""
+    pieces = [_brief_call(rng, corpus) for _ in range(FRAMES // BRIEF_FRAMES)]
+    far, echo, voice = (
+        np.pad(np.concatenate(part), (0, FRAMES % BRIEF_FRAMES))
+        for part in zip(*pieces, strict=True)
+    )
+    call = _with_near_end(rng, far, voice, _quiet_room(rng), echo)
+    return [replace(call, restarts=tuple(BRIEF_FRAMES * k for k in range(1, len(pieces))))]
+
+
 def _clean_voice(rng: Generator, corpus: Corpus) -> list[Call]:
     """A recording with nothing added must come back as it is."""
     clips, silence = (corpus.read, corpus.studio)[rng.random() < 0.3], np.zeros(FRAMES, np.float32)
@@ -227,9 +263,11 @@ def _clean_voice(rng: Generator, corpus: Corpus) -> list[Call]:
     return [_with_near_end(rng, silence, at_level(voice, 0), silence)]
 
 
-def _cries(rng: Generator, corpus: Corpus) -> list[Call]:
+def _cries(
+    rng: Generator, corpus: Corpus, crier: Callable[[Generator, Corpus, int], Audio] = noises.cries
+) -> list[Call]:
     """Babies and animals in a quiet room, in half of the calls with nobody talking."""
-    cries = at_level(noises.cries(rng, corpus, FRAMES), rng.uniform(-16, 0))
+    cries = at_level(crier(rng, corpus, FRAMES), rng.uniform(-16, 0))
     voice = at_level(near_end(rng, corpus, is_alone=False), 0) * (rng.random() < 0.5)
     return [_with_near_end(rng, np.zeros_like(voice), voice, cries + _quiet_room(rng))]
 
@@ -325,12 +363,14 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "echo": _echo,
     "headset": _headset,
     "first_words": _first_words,
+    "cold_starts": _cold_starts,
     "odd_echo": _odd_echo,
     "rough_echo": _rough_echo,
     "talk_over_splices": _talk_over_splices,
     "robot": _robot,
     "keypad": _keypad,
     "cries": _cries,
+    "baby": lambda rng, corpus: _cries(rng, corpus, noises.baby),
     "openings": _openings,
     "clean_voice": _clean_voice,
     "idle_far_end": _idle_far_end,
