@@ -70,6 +70,15 @@ MUTATIONS = {
         "test_comfort_noise.py",
         "test_the_noise_under_a_removed_echo_has_the_level_and_colour_that_it_has_in_a_pause",
     ),
+    "comb": Mutation(
+        "_suppressor/_gains.py",
+        {
+            "=record(": "=record(comb=1.0 * (IS_ON), ",
+            "mic, hop.speech_probability,": "mic, hop.speech_probability * p.state.comb,",
+        },
+        "suppressor/test_comb.py",
+        "test_the_comb_comes_closer_to_a_noisy_voice_than_the_gains_alone",
+    ),
     "foreground-filter": Mutation(
         "_engines/_subtraction.py",
         {"_CHOICE_START), 0, 1)": "_CHOICE_START), 0.0 if s.IS_ON else 1.0, 1)"},

@@ -38,10 +38,11 @@ _LEAK_RISE = 1.003
 _MIN_LEAK = 3e-3
 _VOICE_ONSET_HOPS = 6
 _VOICE_HOLD_HOPS = 50
-# With one, a voice starts once the probability's excess over a half sums to this much, which takes
-# 64 ms when it is sure. It lasts while the probability is above a half.
-_LIKELY = 0.5
-_ONSET_EVIDENCE = 8.0
+# With one, a voice starts once the probability's excess over _SURE sums to this much, which takes
+# 64 ms at best. It lasts while the probability is above _LIKELY. On validation calls, the stricter
+# start leaves a third of the false ones, for 6 ms more of waiting.
+_SURE, _LIKELY = 0.8, 0.5
+_ONSET_EVIDENCE = 3.2
 _TINY = 1e-20
 _MIC, _ERROR = 0, 1  # places in `sums`
 FILTER_FIGURES = "mic_energy", "echo_energy", "error_energy", "ratio", "best_ratio"  # of `health`
@@ -113,9 +114,10 @@ def _follow_microphone(meter: Meter, mic: int, far_peak: float, status: Record) 
     is_voice = state.loud_hops > _VOICE_ONSET_HOPS
     if meter.has_network:
         state.speech_probability = hop.speech_probability
-        excess = hop.speech_probability - _LIKELY
+        excess = hop.speech_probability - _SURE
         state.evidence = min(max(state.evidence + excess, 0.0), _ONSET_EVIDENCE)
-        is_voice = excess > 0 and (state.voice_hops > 0 or state.evidence == _ONSET_EVIDENCE)
+        goes_on = state.voice_hops > 0 and hop.speech_probability > _LIKELY
+        is_voice = goes_on or state.evidence == _ONSET_EVIDENCE
     state.voice_hops = _VOICE_HOLD_HOPS if is_voice else max(state.voice_hops - 1, 0)
 
 

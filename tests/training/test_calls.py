@@ -78,7 +78,7 @@ def test_an_unsteady_client_stalls_splices_and_loses_packets():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_swaying_microphone_moves_a_click_by_less_than_a_millisecond(seed):
-    clicks = (np.arange(FRAMES) % (RATE // 2) == 0).astype(np.float32)
+    clicks = (np.arange(FRAMES) % (RATE // 2) == 100).astype(np.float32)
     heard = transport.swaying(np.random.default_rng(seed), clicks).reshape(-1, RATE // 2)
     assert np.ptp(heard, axis=0).max() > 0.1
     assert np.ptp((abs(heard) > 0.4).argmax(axis=1)) < RATE // 1000 + 1

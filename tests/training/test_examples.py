@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import signal
 
 from echo_ddsaf import EchoCanceller
 from echo_ddsaf.canceller._suppressor import _features
@@ -45,8 +46,11 @@ def test_the_product_applies_a_steps_gains_to_the_hops_that_training_judges(rate
     by_hop = np.repeat(gains, 2, axis=0)[:, : seen.error.shape[1]]
     clean = np.concatenate(clean)[aec.latency_samples :]
 
+    above_the_comb = signal.butter(12, 2800, "highpass", fs=rate, output="sos")
+
     def miss(gains):
-        return examples.synthesise(gains * seen.error, seen.layout)[: len(clean)] - clean
+        whole = examples.synthesise(gains * seen.error, seen.layout)[: len(clean)] - clean
+        return signal.sosfilt(above_the_comb, whole)
 
     assert removed_db(miss(np.roll(by_hop, 1, axis=0)), miss(by_hop)) > 10
 
@@ -89,6 +93,15 @@ def test_a_wild_block_is_forgotten_within_2_s():
     wild[3 * RATE : 3 * RATE + 320] *= 30_000 / abs(mic).max()
     usual, after = (examples.watch(x, 0 * x, RATE).of_bands[5 * STEPS_PER_S :] for x in (mic, wild))
     assert abs(after - usual).mean(axis=(0, 1)).max() < 0.05
+
+
+def test_a_call_that_restarts_is_seen_as_by_a_new_canceller():
+    scene, at = echo_scene(4), 250 * STEP_MS * RATE // 1000
+    parts = scene.far, scene.mic, scene.near, 0 * scene.mic, 0 * scene.mic
+    whole = examples.observe(Call(RATE, *parts, restarts=(at,)))
+    alone = examples.observe(Call(RATE, *(x[at:] for x in parts)))
+    assert whole.restarts == (250,)
+    assert np.array_equal(whole.features[250:], alone.features)
 
 
 def test_a_keypad_is_kept_and_is_no_speech_and_noise_is_neither():

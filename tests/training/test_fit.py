@@ -29,7 +29,7 @@ SMALL = {
     "validation_shards": 1,
     "echo|silent_far_end|full_band_silent_far_end": 1,
     "headset|idle_far_end|full_band_echo|first_words|rough_echo|odd_echo|cries": 0,
-    "talk_over_splices|keypad|clean_voice|openings|robot|baby|cold_starts": 0,
+    "talk_over_splices|keypad|clean_voice|openings|robot|baby|cold_starts|handling": 0,
 }
 
 

@@ -71,7 +71,7 @@ _LEAKAGE = 1e-4
 # The filter's own delay also scores this for each halving of the whole error. No lag that matches
 # the leakage of a beep then beats a filter that removes the beep.
 _SCORE_PER_HALVING = 4.0
-# Of the cover, since the suppressor adds a margin that is meant for the rougher estimate of a hole.
+# Of the cover, against a hole's echo in the same feature. The networks were trained at this scale.
 _COVER_SHARE = 0.25
 
 

@@ -13,11 +13,9 @@ from echo_ddsaf._kernels import (
     COMPLEX,
     REAL,
     WIDTH,
-    Complex,
     Lanes,
     Record,
     Table,
-    View,
     complex_lanes,
     constant,
     fields,
@@ -34,16 +32,13 @@ from echo_ddsaf._kernels import (
     total,
 )
 from echo_ddsaf.canceller._layout import BINS_TO_8_KHZ, HOPS_PER_FRAME, Layout
-from echo_ddsaf.canceller._suppressor import _features, _network, _noise_floor
+from echo_ddsaf.canceller._suppressor import _comb, _features, _network, _noise_floor
 from echo_ddsaf.canceller._suppressor._bands import SINGLE_BINS, STEP_HOPS, STEP_MS, band_groups
 
 # The room's noise stays at this share of its amplitude, whether or not there is echo over it.
 _NOISE_KEPT = 0.35
 # Every leak and cut in the voice stands out against digital silence, so the denoiser keeps a trace.
 _TRACE_KEPT = 0.03
-# The echo of a hole or of another delay is only estimated. While nobody talks, a band is closed up
-# to this many times the estimate.
-_MISSING_MARGIN = 10.0
 # A band's mean noise power over the minimum that is tracked.
 _NOISE_BIAS = 2.0
 # Up to this many times the noise floor, the room's own noise is kept. Above, it is synthesised.
@@ -69,6 +64,7 @@ class Suppressor(NamedTuple):
     features: _features.Features
     noise: _noise_floor.NoiseFloor
     network: _network.Network
+    comb: _comb.Comb
     by_band: Table  # scratch (groups of bands,)
     by_bin: Table  # (mics, groups of bins)
     clean: Table  # (mics, groups of bins): the result
@@ -89,6 +85,7 @@ def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
         features=_features.make_features(layout),
         noise=_noise_floor.make_noise_floor(layout.mics, groups),
         network=_network.make_network(_network.shipped_weights(denoise), layout.mics, groups),
+        comb=_comb.make_comb(layout.mics),
         by_band=Table.zeros(_GAINS, groups),
         by_bin=by_bin,
         clean=Table.zeros(COMPLEX, layout.mics, layout.groups),
@@ -98,17 +95,15 @@ def make_suppressor(layout: Layout, is_on: bool, denoise: bool) -> Suppressor:
 
 
 @kernel
-def _set_gains(p: Suppressor, mic: int, status: Record, health: Record) -> None:
+def _set_gains(p: Suppressor, mic: int, status: Record) -> None:
     """Turn the network's gains into each bin's gain and comfort noise."""
     # The network takes a first sound for a headset's user, unless the caller knows better.
     is_closed = p.expects_echo and status.has_echo and not status.found
     is_closed &= status.recent_far_power > _features.QUIET_FAR * BINS_TO_8_KHZ
-    margin = 0.0 if health.near_active else _MISSING_MARGIN
     for group in range(len(p.by_band)):
         error, noise = p.features.powers[group].error, _NOISE_BIAS * p.noise.bands[mic, group].power
         quiet = smaller(_QUIET_RATIO * noise / (error + _TINY), 1)
         gain = p.network.gains[group] * (0.0 if is_closed else 1.0)
-        gain *= larger(1 - margin * p.features.powers[group].missing_echo / (error + _TINY), 0)
         gain = larger(gain, larger(p.noise_kept * quiet, p.least_gain))
         gain = p.by_band[group].gain = 1 - p.state.strength * (1 - gain)
         missing = larger(p.noise_kept**2 - gain * gain, 0) * smaller(noise, _MOST_COMFORT * error)
@@ -127,10 +122,12 @@ def _white_noise(p: Suppressor) -> Lanes:
     return load(_NOISE_TABLE, p.state.random % (_NOISE_TABLE.size - WIDTH))
 
 
-@inline_kernel
-def _suppressed(p: Suppressor, error: Complex, gains: View) -> Complex:
-    noise = complex_lanes(_white_noise(p), _white_noise(p))
-    return error * gains.gain + noise * gains.comfort_noise
+@kernel
+def _apply(p: Suppressor, mic: int, hop_count: int, error: Table, clean: Table) -> None:
+    for group in range(len(error)):
+        gains, noise = p.by_bin[mic, group], complex_lanes(_white_noise(p), _white_noise(p))
+        clean[group] = error[group] * gains.gain + noise * gains.comfort_noise
+    _comb.sharpen(p.comb, p.features.pitch, mic, hop_count, clean)
 
 
 @kernel
@@ -155,7 +152,10 @@ def _step(p: Suppressor, mic: int, status: Record, health: Record, hop: Record, 
         hop.speech_probability = _network.run_trunk(p.network, mic, f.of_whole)
     if p.state.strength:
         _network.find_gains(p.network, mic, f.of_bands)
-        _set_gains(p, mic, status, health)
+        _set_gains(p, mic, status)
+        _comb.tune(p.comb, f.pitch, mic, hop.speech_probability, p.by_bin[mic], p.least_gain)
+    else:
+        _comb.forget(p.comb, mic)
 
 
 @kernel
@@ -182,15 +182,17 @@ def suppress(
         for mic in range(mics):
             _step(p, mic, status, health, energies[mic], step)
     for mic in range(mics):
+        if p.state.strength and ends_step:
+            _apply(p, mic, hop_count - 1, p.features.past[mic, 0], p.amendment[mic])
+            for group in range(groups):
+                p.amendment[mic, group] -= p.clean[mic, group]
+        if p.state.strength:
+            _apply(p, mic, hop_count, error[mic], p.clean[mic])
+        else:
+            for group in range(groups):
+                p.clean[mic, group] = error[mic, group]
         energy = splat(0)
         for group in range(groups):
-            clean, gains = error[mic, group], p.by_bin[mic, group]
-            if p.state.strength:
-                clean = _suppressed(p, clean, gains)
-                if ends_step:
-                    earlier = _suppressed(p, p.features.past[mic, 0, group], gains)
-                    p.amendment[mic, group] = earlier - p.clean[mic, group]
-            p.clean[mic, group] = clean
-            energy += power(clean)
+            energy += power(p.clean[mic, group])
         energies[mic].clean = total(energy)
     return bool(ends_step and p.state.strength > 0)

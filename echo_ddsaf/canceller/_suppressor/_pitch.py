@@ -36,17 +36,17 @@ from echo_ddsaf._kernels import (
 from echo_ddsaf.canceller._layout import HOPS_PER_FRAME
 
 # Periods of 2 to 14 ms, an eighth of a millisecond apart.
-_LAG_HOPS = 3
+LAG_HOPS = 3
 _OFFSETS = 2 * WIDTH
 # The period is searched for up to 1.6 kHz, and is exact enough to score the bins up to 2.4 kHz.
 _SEARCH_GROUPS = 2
-_GROUPS = 3
+PITCH_GROUPS = 3
 _DECAY = 0.6  # per step: about 20 ms, so that a gliding pitch is followed
 _TINY = 1e-14
 
 _SUMS = fields(cross=COMPLEX, energy=REAL)
 _OFFSET_FRAMES = ((np.arange(_OFFSETS) + 0.5) / _OFFSETS - 0.5) / HOPS_PER_FRAME
-_TURNS = np.exp(-2j * np.pi * np.outer(np.arange(_GROUPS * WIDTH) + 0.5, _OFFSET_FRAMES))
+_TURNS = np.exp(-2j * np.pi * np.outer(np.arange(PITCH_GROUPS * WIDTH) + 0.5, _OFFSET_FRAMES))
 _BY_OFFSET, _BY_BIN = Table.constant(_TURNS[: _SEARCH_GROUPS * WIDTH]), Table.constant(_TURNS.T)
 
 
@@ -64,8 +64,8 @@ def make_pitch(mics: int) -> Pitch:
     return Pitch(
         by_offset=_BY_OFFSET,
         by_bin=_BY_BIN,
-        past=Table.zeros(COMPLEX, mics, _LAG_HOPS + 1, _GROUPS),
-        sums=Table.zeros(_SUMS, mics, _LAG_HOPS, _GROUPS),
+        past=Table.zeros(COMPLEX, mics, LAG_HOPS + 1, PITCH_GROUPS),
+        sums=Table.zeros(_SUMS, mics, LAG_HOPS, PITCH_GROUPS),
         weighted=Table.zeros(COMPLEX, _SEARCH_GROUPS),
         scores=Table.zeros(REAL, _OFFSETS // WIDTH),
         # `period` is log2 of the period in hops, and `glide` is how much that has just changed.
@@ -76,8 +76,8 @@ def make_pitch(mics: int) -> Pitch:
 @kernel
 def remember(p: Pitch, mic: int, error: Table) -> None:
     """Take in one hop."""
-    for group in range(_GROUPS):
-        for age in range(_LAG_HOPS, 0, -1):
+    for group in range(PITCH_GROUPS):
+        for age in range(LAG_HOPS, 0, -1):
             p.past[mic, age, group] = p.past[mic, age - 1, group]
         p.past[mic, 0, group] = error[group]
 
@@ -87,9 +87,9 @@ def search(p: Pitch, mic: int) -> None:
     """Find the period. Bins count by their amplitude, so that no single harmonic decides."""
     state = p.state[mic]
     state.strength = 0.0
-    for lag in range(_LAG_HOPS):
+    for lag in range(LAG_HOPS):
         sizes = splat(_TINY)
-        for group in range(_GROUPS):
+        for group in range(PITCH_GROUPS):
             sums, now, then = p.sums[mic, lag, group], p.past[mic, 0], p.past[mic, lag + 1]
             sums.cross = _DECAY * sums.cross + now[group] * conj(then[group])
             sums.energy = _DECAY * sums.energy + 0.5 * (power(now[group]) + power(then[group]))
@@ -115,7 +115,7 @@ def search(p: Pitch, mic: int) -> None:
 def periodicity(p: Pitch, mic: int, group: int) -> Lanes:
     """From -1 to 1 in each bin. The higher bins all get the overall score."""
     state = p.state[mic]
-    if group >= _GROUPS:
+    if group >= PITCH_GROUPS:
         return splat(state.strength)
     sums = p.sums[mic, state.lag, group]
     return real_product(sums.cross, p.by_bin[state.offset, group]) / (sums.energy + _TINY)

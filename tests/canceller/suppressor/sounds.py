@@ -6,7 +6,7 @@ import numpy as np
 import soundfile
 from scipy import signal
 
-from tests.support import RATE
+from tests.support import RATE, near_speech, span
 
 
 def fan(seconds, rate=RATE):
@@ -28,6 +28,17 @@ def keyboard(seconds, rate=RATE):
 
 def hiss(seconds, rate=RATE):
     return np.random.default_rng(3).standard_normal(round(seconds * rate), np.float32)
+
+
+def word(number, seconds, rms):
+    """A piece of speech that is loud from its first sample."""
+    speech = near_speech(20)[span(3.5 * number)]
+    piece = speech[np.argmax(np.abs(speech) > speech.std()) :][: round(seconds * RATE)]
+    return piece * rms / piece.std()
+
+
+def echo_in(room, played):
+    return signal.oaconvolve(played, room)[: len(played)].astype(np.float32)
 
 
 def through_codec(samples, rate, **form):

@@ -47,6 +47,20 @@ def typing(rng: Generator, frames: int) -> Audio:
     return noise
 
 
+def bumps(rng: Generator, frames: int) -> Audio:
+    """A case that is struck rings at a few low pitches, much like the start of a vowel."""
+    noise, age_s = np.zeros(frames, np.float32), np.arange(RATE_HZ // 2) / RATE_HZ
+    for at in rng.integers(frames, size=rng.integers(5, 16)):
+        blow = sources.white(rng, len(age_s)) * np.exp(-age_s / log_uniform(rng, 0.002, 0.04))
+        bump = blow * from_db(rng.uniform(-50, -18))
+        for _ in range(rng.integers(1, 5)):
+            mode = signal.iirpeak(log_uniform(rng, 60, 450), log_uniform(rng, 1.5, 12), fs=RATE_HZ)
+            bump += signal.lfilter(*mode, blow) * rng.lognormal(0, 0.7)
+        bump *= from_db(rng.uniform(-15, 0)) / abs(bump).max()
+        noise[at : at + len(bump)] += bump[: frames - at]
+    return noise
+
+
 def motor(rng: Generator, frames: int) -> Audio:
     """A servo or a drill. It glides like a voice, but its pitch and loudness follow one speed."""
     speed = sources.wander(rng, frames, log_uniform(rng, 0.15, 2)) + rng.uniform(-0.3, 1.5)

@@ -349,6 +349,19 @@ def _robot(rng: Generator, corpus: Corpus) -> list[Call]:
     return [_with_near_end(rng, far, voice * (rng.random() < 0.6), noise, echo)]
 
 
+def _handling(rng: Generator, corpus: Corpus) -> list[Call]:
+    """The device is bumped in the middle of a call, which can overdrive its microphone."""
+    calls = _echo(rng, corpus)
+    for place, call in enumerate(calls):
+        peak = sources.active_rms(call.mic) * from_db(rng.uniform(12, 38))
+        mic = call.mic + noises.bumps(rng, len(call.mic)) * peak
+        gain = 1 / np.maximum(abs(mic), 1)
+        calls[place] = replace(
+            call, mic=mic * gain, voice=call.voice * gain, tones=call.tones * gain
+        )
+    return calls
+
+
 def _idle_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
     far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
     return [_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)]
@@ -368,6 +381,7 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "rough_echo": _rough_echo,
     "talk_over_splices": _talk_over_splices,
     "robot": _robot,
+    "handling": _handling,
     "keypad": _keypad,
     "cries": _cries,
     "baby": lambda rng, corpus: _cries(rng, corpus, noises.baby),
