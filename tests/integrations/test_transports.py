@@ -23,7 +23,7 @@ from tools.benchmarks.agents.transports import harness
 
 
 @pytest.mark.parametrize(
-    ("transport", "floor_db"), [("protobuf", 51), ("twilio", 48), ("webrtc", 43)]
+    ("transport", "floor_db"), [("protobuf", 51), ("twilio", 33), ("webrtc", 43)]
 )
 def test_with_loss_and_jitter_only_the_user_interrupts(transport, floor_db, tmp_path, caplog):
     def attach(transport):

@@ -93,10 +93,11 @@ def test_erle_follows_what_is_really_removed(fault):
 def test_erle_shows_a_leak_that_passes_for_a_voice():
     other = dense_room(500, reverberation_db=6, seed=3)
     run = cancel_scene(
-        make_scene(far_speech(8, talker=2), dense_room(60), RATE, changes={5: other}), suppress=True
+        make_scene(far_speech(8, talker=2), dense_room(60), RATE, changes={5.6: other}),
+        suppress=True,
     )
-    assert any(run.seen("near_end_active", 5, 6))
-    assert min(run.seen("erle_db", 5, 7)) < run.removed_db(5, 6) + 6
+    assert any(run.seen("near_end_active", 5.6, 6.6))
+    assert min(run.seen("erle_db", 5.6, 7.6)) < run.removed_db(5.6, 6.6) + 6
 
 
 @pytest.mark.parametrize("start_s", [0.3, 0.8, 1.5])
