@@ -16,13 +16,12 @@ from echo_ddsaf.canceller._suppressor._network import (
     GROUP_BANDS,
     GROUPS,
     HEAD_UNITS,
-    dense,
     norm,
     sigmoid,
     tanh,
 )
 from tools.training.examples import FEATURE_ROWS, FEATURE_STEP
-from tools.training.layers import Layer, add_gradients, make_layer
+from tools.training.layers import Layer, add_gradients, dense, make_layer
 
 # Neighbouring steps say much the same, so the loss judges only every second.
 JUDGED_EVERY = 2

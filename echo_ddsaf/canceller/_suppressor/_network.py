@@ -98,6 +98,12 @@ def blocks_in(weight_names: Collection[str]) -> int:
     return sum(name.endswith(".mix") for name in weight_names)
 
 
+def packed(matrices: Floats) -> Floats:
+    """(..., outputs, inputs) in the order that `dense` reads."""
+    *copies, _, inputs = matrices.shape
+    return matrices.reshape(*copies, -1, TOGETHER, inputs).swapaxes(-1, -2)
+
+
 def arrange(stored: Mapping[str, Floats]) -> Weights:
     """From the stored weights, which have torch's names."""
 
@@ -105,7 +111,7 @@ def arrange(stored: Mapping[str, Floats]) -> Weights:
         return np.stack([stored[f"blocks.{b}.{name}"] for b in range(blocks_in(stored))])
 
     def matrix(w: Floats) -> Floats:
-        return constant(w.reshape(*w.shape[:-2], -1, TOGETHER, w.shape[-1]).swapaxes(-1, -2))
+        return constant(packed(w))
 
     def bias(b: Floats) -> Table:
         return Table.constant(np.repeat(b, WIDTH, axis=-1))
