@@ -25,7 +25,9 @@ def test_a_scene_follows_from_its_seed(scene):
     assert np.isfinite(first.mic).all()
     assert np.array_equal(first.mic, again.mic)
     assert not np.array_equal(first.mic, other.mic)
-    is_silent = scene.endswith(("silent_far_end", "cries", "baby", "clean_voice", "openings"))
+    is_silent = scene.endswith(
+        ("silent_far_end", "cries", "baby", "clean_voice", "openings", "noise")
+    )
     assert first.far.any() != is_silent or scene == "keypad"  # which may have a prompt
 
 

@@ -11,7 +11,7 @@ from tests.support import RATE, far_speech, near_speech, removed_db
 from tools.benchmarks.systems import SYSTEMS
 from tools.training import examples
 from tools.training.calls import sources
-from tools.training.calls.scenes import Call
+from tools.training.calls.call import Call
 
 STEPS_PER_S = 1000 // STEP_MS
 

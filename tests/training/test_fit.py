@@ -12,13 +12,17 @@ from echo_ddsaf.canceller._suppressor import _network
 from echo_ddsaf.canceller._suppressor._bands import BANDS, SPEECH_BANDS
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, WHOLE_FEATURES
 from tests.support import near_speech
+from tests.training.test_calls import small_corpus
 from tools.training import checkpoint, examples
 from tools.training.calls.corpus import digest
+from tools.training.calls.scenes import make_calls
 from tools.training.recipe import RECIPE, read_stages
 
 torch = pytest.importorskip("torch")
 
 from tools.training import __main__ as command  # noqa: E402
+from tools.training.batches import CHUNK_STEPS  # noqa: E402
+from tools.training.fit import validate  # noqa: E402
 from tools.training.model import Network, from_weights  # noqa: E402
 
 SMALL = {
@@ -30,6 +34,7 @@ SMALL = {
     "echo|silent_far_end|full_band_silent_far_end": 1,
     "headset|idle_far_end|full_band_echo|first_words|rough_echo|odd_echo|cries": 0,
     "talk_over_splices|keypad|clean_voice|openings|robot|baby|cold_starts|handling": 0,
+    "harsh_echo|phone_agent|strange_noise": 0,
 }
 
 
@@ -180,3 +185,14 @@ def test_added_blocks_change_nothing_at_first():
     large = from_weights(stored(small), blocks=5, trunk_steps=2)
     assert len(large.blocks) == 5
     assert torch.equal(*(n(features, n.no_memory(1), 0).gains for n in (small, large)))
+
+
+def test_validation_gives_each_brief_call_a_fresh_network():
+    call = examples.observe(
+        next(make_calls(np.random.default_rng(0), small_corpus(), {"cold_starts": 1}))
+    )
+    network, was_fresh = random_network(2), []
+    network.register_forward_pre_hook(lambda _, given: was_fresh.append(not given[1].any()))
+    validate(network, [call], read_stages(RECIPE, "suppressor")[-1])
+    assert list(CHUNK_STEPS * np.flatnonzero(was_fresh)) == [0, *call.restarts]
+    assert len(call.restarts) == 3

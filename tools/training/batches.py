@@ -15,8 +15,9 @@ from torch import Tensor
 from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, STEP_MS
 from echo_ddsaf.canceller._suppressor._features import LOG_POWER
 from echo_ddsaf.canceller._suppressor._network import GROUPS
+from tools.training.calls.call import SCENE_S
 from tools.training.calls.corpus import Corpus
-from tools.training.calls.scenes import CHUNK_MS, SCENE_S, make_calls
+from tools.training.calls.scenes import CHUNK_MS, make_calls
 from tools.training.examples import FEATURE_STEP, Example, observe
 from tools.training.passes import JUDGED_EVERY
 from tools.training.recipe import Stage
@@ -45,6 +46,7 @@ class Batch(NamedTuple):
     phase: int  # the first judged step
     speech_bands: Bands
     speech: Tensor  # (steps, calls)
+    restarts: Tensor  # (calls,): whether a new canceller takes over at the chunk's start
     full_band_calls: list[int]
     top: tuple[Tensor, Bands] | None  # their features and bands above 8 kHz
 
@@ -70,6 +72,7 @@ def make_batch(calls: Sequence[Example], chunks: Sequence[int], phase: int) -> B
         phase,
         bands(places, slice(SPEECH_BANDS)),
         stacked([calls[i].speech[judged[i]] for i in places]).float(),
+        torch.tensor([spans[i].start in calls[i].restarts for i in places]),
         full_band,
         top,
     )
@@ -99,19 +102,17 @@ class Batches:
             self._shards[number] = _shard(self._stage, self._corpus, _TRAINING, number)
         return self._shards[number][rng.integers(len(self._shards[number]))]
 
-    def at(self, update: int) -> tuple[Batch, Tensor]:
-        """The batch, and for each call whether the network's state goes on from the last one."""
+    def at(self, update: int) -> Batch:
         oldest = self._oldest_shard(update - CHUNKS_PER_CALL)
         self._shards = {n: calls for n, calls in self._shards.items() if n >= oldest}
-        calls, chunks, goes_on, tones = [], [], [], []
+        calls, chunks, is_fresh, tones = [], [], [], []
         for place in range(self._stage.calls_per_update):
             # The places are staggered, so that every update sees starts and ends.
             turn, chunk = divmod(update + place, CHUNKS_PER_CALL)
             rng = np.random.default_rng([self._stage.seed, _DRAWING, place, turn])
             calls.append(self._draw(rng, update - chunk))
             chunks.append(chunk)
-            is_fresh = rng.random() <= FRESH_STATE_SHARE and chunk == 0
-            goes_on.append(not (is_fresh or chunk * CHUNK_STEPS in calls[-1].restarts))
+            is_fresh.append(rng.random() <= FRESH_STATE_SHARE and chunk == 0)
             knots = rng.normal(rng.normal(0, LEVEL_CHANGE), TONE_CHANGE, TONE_KNOTS)
             where = np.linspace(0, TONE_KNOTS - 1, SPEECH_BANDS)
             tones.append(np.interp(where, range(TONE_KNOTS), knots))
@@ -120,4 +121,4 @@ class Batches:
         by_group = np.reshape(tones, (len(calls), 1, GROUPS, -1)).swapaxes(2, 3) / FEATURE_STEP
         levels = batch.features[:, :, :-1, LOG_POWER]
         levels[...] = (levels + np.rint(by_group).astype(np.int16)).clip(-127, 127)
-        return batch, torch.tensor(goes_on)
+        return batch._replace(restarts=batch.restarts | torch.tensor(is_fresh))

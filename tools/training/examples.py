@@ -16,7 +16,7 @@ from echo_ddsaf.canceller._suppressor import _features
 from echo_ddsaf.canceller._suppressor._bands import SPEECH_BANDS, STEP_HOPS, band_edges
 from echo_ddsaf.canceller._suppressor._features import BAND_FEATURES, LIMIT, WHOLE_FEATURES
 from echo_ddsaf.canceller._suppressor._network import GROUP_BANDS, GROUPS
-from tools.training.calls.scenes import Call
+from tools.training.calls.call import Call
 from tools.training.calls.sources import Audio
 
 Spectra = NDArray[np.complex64]  # (hops, bins)

@@ -45,7 +45,7 @@ class _InFloat32(TorchFunctionMode):
 
 def _losses(network: Network, batch: Batch, memory: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:
     """The gains' and the speech output's, and the next memory."""
-    outputs = network(batch.features, memory, batch.phase)
+    outputs = network(batch.features, memory * ~batch.restarts.view(-1, 1, 1, 1, 1), batch.phase)
     of_gains = loss.gains_loss(outputs.gains, loss.to_powers(*batch.speech_bands, aim), aim)
     if batch.top:
         of_top, bands = batch.top
@@ -96,9 +96,9 @@ class Learner:
                     moments = start.under(f"optimiser/{name}")
                     optimiser.state[weight] = {k: torch.tensor(v) for k, v in moments.items()}
 
-    def update(self, batch: Batch, goes_on: Tensor) -> None:
-        stage, memory = self.stage, self._memory * goes_on.view(-1, 1, 1, 1, 1)
-        losses, self._memory = _losses(self.network, batch, memory, stage.aim)
+    def update(self, batch: Batch) -> None:
+        stage = self.stage
+        losses, self._memory = _losses(self.network, batch, self._memory, stage.aim)
         self.network.zero_grad()
         losses.sum().backward()
         weights = self.network.parameters()
@@ -127,7 +127,7 @@ def fit(learner: Learner, corpus: Corpus, digest: str, until: int, path: Path) -
     stage, (training, held_out) = learner.stage, corpus.split()
     batches, validation = Batches(stage, training), []
     while learner.updates < until:
-        learner.update(*batches.at(learner.updates))
+        learner.update(batches.at(learner.updates))
         if learner.updates % CHECKPOINT_UPDATES == 0 or learner.updates == until:
             checkpoint.save(learner.to_checkpoint(digest), path)
         if learner.updates % VALIDATION_UPDATES == 0 or learner.updates == until:

@@ -20,8 +20,9 @@ from tools.benchmarks.data import RATE_HZ, Clip, read_mono
 from tools.benchmarks.near_end import noise
 from tools.benchmarks.systems import SYSTEMS, System
 from tools.training import checkpoint
+from tools.training.calls.call import Call
 from tools.training.calls.corpus import held_out_files, load_corpus
-from tools.training.calls.scenes import Call, make_calls
+from tools.training.calls.scenes import make_calls
 
 _ECHOES = 30
 # PESQ says little of a voice that is shorter, or that lies far under its echo.

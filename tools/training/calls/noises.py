@@ -3,7 +3,7 @@
 import numpy as np
 import soxr
 from numpy.random import Generator
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from tools.training.calls import devices, sources
 from tools.training.calls.corpus import Clips, Corpus
@@ -151,3 +151,25 @@ def surroundings(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     if rng.random() < 0.3:
         noise += _one(rng, corpus, frames) * from_db(rng.uniform(-15, 0))
     return noise
+
+
+def _reshaped(rng: Generator, clips: Clips, frames: int) -> Audio:
+    """A recording at any speed, perhaps backward, in a room, or with another's rhythm."""
+    speed = log_uniform(rng, 0.55, 1.8)
+    noise = soxr.resample(recorded(rng, clips, int(frames * speed) + 8), speed, 1, "LQ")[:frames]
+    if rng.random() < 0.25:
+        noise = noise[::-1]
+    if rng.random() < 0.25:
+        size = ndimage.uniform_filter1d(abs(recorded(rng, clips, frames)), rng.integers(100, 1500))
+        noise = noise * size.clip(0)
+    if rng.random() < 0.35:
+        room = devices.room(rng, log_uniform(rng, 0.1, 1.2), rng.uniform(-10, 10))
+        noise = devices.convolved(noise, room)
+    noise = coloured(rng, noise, 4, rng.normal(0, 2))
+    return noise / (noise.std() + 1e-12)
+
+
+def strange(rng: Generator, corpus: Corpus, frames: int) -> Audio:
+    """Up to three reshaped recordings at once."""
+    sizes = [1, *(from_db(rng.uniform(-18, 0)) for _ in range(rng.integers(3)))]
+    return sum(size * _reshaped(rng, corpus.noises, frames) for size in sizes)

@@ -1,7 +1,7 @@
-"""Random calls on simulated devices, with the near-end voice known."""
+"""The kinds of call that a recipe can ask for."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import soxr
@@ -10,155 +10,24 @@ from scipy import ndimage
 
 from tools.benchmarks.data import FULL_RATE_HZ
 from tools.training.calls import devices, noises, sources, transport
+from tools.training.calls.call import (
+    FRAMES,
+    Call,
+    Playback,
+    far_end,
+    motor_beside,
+    near_end,
+    quiet_room,
+    random_call,
+    random_playback,
+    with_near_end,
+)
 from tools.training.calls.corpus import Corpus
-from tools.training.calls.sources import RATE_HZ, Audio, at_level, butter, from_db, log_uniform
+from tools.training.calls.sources import RATE_HZ, Audio, at_level, from_db, log_uniform
 
-SCENE_S = 12
-FRAMES = SCENE_S * RATE_HZ
 # Training hears a call in chunks of nearly 1 s. A brief call has three.
 CHUNK_MS = 992
 BRIEF_FRAMES = 3 * CHUNK_MS * RATE_HZ // 1000
-CODECS = ("opus", "opus", "opus", "GSM610", "GSM610", "ULAW")
-
-
-@dataclass(frozen=True)
-class Call:
-    """`voice`, `tones` and `noise` are as they lie in `mic`. The first two are to be kept."""
-
-    rate_hz: int
-    far: Audio
-    mic: Audio
-    voice: Audio
-    tones: Audio  # of a keypad
-    noise: Audio
-    echo: str = "unknown"  # the canceller's setting
-    restarts: tuple[int, ...] = ()  # the samples at which a new canceller takes over
-
-
-@dataclass(frozen=True)
-class Playback:
-    far: Audio
-    echo: Audio | None = None
-    is_ideal: bool = False  # no distortion, a sparse room, faint noise
-    is_narrow: bool = False  # a telephone's band
-
-
-def _far_end(rng: Generator, corpus: Corpus, is_agent: bool) -> Audio:
-    start_s = rng.uniform(0, 6) if rng.random() < 0.15 else rng.uniform(0, 1.5)
-    kind = rng.random()
-    if is_agent:
-        clips = corpus.studio if kind < 0.6 else corpus.read
-        far = sources.talk(rng, clips, FRAMES, start_s, rng.uniform(0.5, 2))
-        return np.clip(at_level(far, rng.uniform(-32, -14)), -1, 1)
-    if kind < 0.1:
-        far = sources.music(rng, FRAMES)
-    elif kind < 0.12:
-        far = sources.beeps(rng, FRAMES)
-    elif kind < 0.17:
-        far = sources.melody(rng, FRAMES)
-    else:
-        clips = corpus.singing if kind < 0.19 else corpus.read if kind < 0.5 else corpus.voices
-        far = sources.talk(rng, clips, FRAMES, start_s, log_uniform(rng, 0.2, 2))
-    if rng.random() < 0.3:
-        far = devices.convolved(far, devices.room(rng, rng.uniform(0.2, 0.6), rng.uniform(0, 15)))
-    if rng.random() < 0.3:
-        far = far * devices.compressor_gain(rng, far)
-    far = at_level(far, 0)
-    if rng.random() < 0.15:
-        far += sources.knocks(rng, FRAMES)
-    if rng.random() < 0.7:
-        far += sources.steady_noise(rng, FRAMES) * from_db(rng.uniform(-65, -20))
-    if rng.random() < 0.2:
-        far = butter(far, 8, rng.uniform(3400, 7500), "lowpass")
-    level_db = rng.uniform(-56, -34) if rng.random() < 0.1 else rng.uniform(-34, -11)
-    return np.clip(at_level(far, level_db), -1, 1)
-
-
-def random_playback(rng: Generator, corpus: Corpus) -> Playback:
-    is_agent, is_ideal = rng.random() < 0.2, rng.random() < 0.17
-    is_troubled = rng.random() < 0.25 and not is_ideal
-    codec = str(rng.choice(CODECS)) if rng.random() < (0.35 if is_ideal else 0.12) else None
-    far = played = _far_end(rng, corpus, is_agent)
-    if codec:
-        played = transport.coded(rng, played, codec)
-        played = transport.lossy(rng, played) if rng.random() < 0.6 else played
-    if not is_ideal:
-        played = devices.loudspeaker(rng, played)
-    elif rng.random() < 0.3:
-        played = np.tanh(played * log_uniform(rng, 0.05, 0.5) / sources.active_rms(played))
-    if rng.random() < (0.4 if is_agent else 0.05):
-        played = transport.unsteady(rng, played)
-    elif is_agent and rng.random() < 0.7:
-        played = transport.jitter_buffer(rng, played, far)
-    else:
-        played = transport.buffers(rng, played, is_troubled)
-    echo = devices.echo_path(rng, played, is_ideal)
-    if is_troubled:
-        echo = devices.half_cancelled(rng, echo)
-    if codec:
-        echo = transport.coded(rng, echo, codec)
-    if rng.random() < 0.04:
-        far = transport.with_holes(rng, far)
-    return Playback(far, echo, is_ideal, codec not in (None, "opus"))
-
-
-def near_end(rng: Generator, corpus: Corpus, is_alone: bool) -> Audio:
-    start_s = rng.uniform(0, 3) if is_alone or rng.random() < 0.3 else rng.uniform(1, SCENE_S - 3)
-    kinds = corpus.read, corpus.studio, corpus.voices, corpus.singing, corpus.laughter
-    clips = kinds[rng.choice(len(kinds), p=[0.35, 0.27, 0.33, 0.03, 0.02])]
-    pause_s = log_uniform(rng, 0.2, 1.5 if is_alone else 3)
-    longest_s = 0.8 if rng.random() < 0.15 else 7  # single words, or sentences
-    voice = sources.talk(rng, clips, FRAMES, start_s, pause_s, longest_s=longest_s)
-    if rng.random() < (0.35 if is_alone else 0.6):
-        response = devices.room(rng, log_uniform(rng, 0.15, 0.7), rng.uniform(-2, 18))
-        voice = devices.convolved(voice, response)
-    if rng.random() < 0.4:
-        voice = butter(voice, 2, log_uniform(rng, 60, 350), "highpass")
-    return voice
-
-
-def _ducked(rng: Generator, echo: Audio, voice: Audio) -> Audio:
-    """The system lowers the loudspeaker around the voice, after the reference is taken."""
-    is_low = ndimage.maximum_filter1d(abs(voice) > sources.active_rms(voice), RATE_HZ * 3 // 4)
-    is_low = np.roll(is_low, int(rng.uniform(0, 0.6) * RATE_HZ))
-    depth = ndimage.uniform_filter1d(is_low.astype(np.float32), int(log_uniform(rng, 16, 3000)))
-    return echo * (1 - depth * (1 - from_db(rng.uniform(-20, -6))))
-
-
-def _motor_beside(rng: Generator, echo: Audio) -> Audio:
-    is_talking = ndimage.maximum_filter1d(abs(echo) > sources.active_rms(echo), RATE_HZ // 2)
-    return noises.motor(rng, FRAMES) * is_talking
-
-
-def _call(rng: Generator, corpus: Corpus, playback: Playback, has_voice: bool) -> Call:
-    level_db, is_alone = rng.uniform(-44, -14), playback.echo is None
-    echo = voice = tones = np.zeros(FRAMES, np.float32)
-    if has_voice:
-        voice = at_level(near_end(rng, corpus, is_alone), level_db)
-    if rng.random() < 0.08:
-        tones = sources.keypad(rng, FRAMES) * from_db(level_db + rng.uniform(-12, 6))
-    if playback.echo is not None:
-        over_voice_db = np.clip(rng.normal(0, 8), -25, 22) + 4 * playback.is_ideal
-        echo = at_level(playback.echo, level_db + over_voice_db * has_voice)
-        echo = _ducked(rng, echo, voice) if has_voice and rng.random() < 0.07 else echo
-    noise_db = rng.uniform(40, 60) if playback.is_ideal else rng.uniform(14 + 16 * is_alone, 60)
-    noise = sources.steady_noise(rng, FRAMES) * from_db(level_db - noise_db)
-    if rng.random() < (0.85 if is_alone else 0.2 if playback.is_ideal else 0.4):
-        noise_db = rng.uniform(-7, 22) if is_alone else rng.uniform(3, 35)
-        noise += noises.surroundings(rng, corpus, FRAMES) * from_db(level_db - noise_db)
-    if not is_alone and rng.random() < 0.04:  # a robot moves while it talks
-        noise += _motor_beside(rng, echo) * from_db(level_db - rng.uniform(3, 30))
-    mic = echo + voice + tones + noise
-    if rng.random() < (0.1 if is_alone else 0.25) and not playback.is_ideal:
-        mic += sources.knocks(rng, FRAMES) * from_db(level_db + rng.uniform(-10, 28))
-    gain = devices.microphone_gain(rng, mic)
-    heard = [mic * gain, voice * gain, tones * gain, noise * gain]
-    if rng.random() < (0.7 if playback.is_narrow else 0.04):
-        return Call(RATE_HZ // 2, *(soxr.resample(x, 2, 1) for x in (playback.far, *heard)))
-    if playback.is_narrow or rng.random() < 0.2:
-        corner_hz = 3700 if playback.is_narrow else rng.uniform(3600, 7800)
-        heard = [butter(x, 10, corner_hz, "lowpass") for x in heard]
-    return Call(RATE_HZ, playback.far, *heard)
 
 
 def _full_band_call(rng: Generator, corpus: Corpus, has_far: bool) -> Call:
@@ -189,39 +58,28 @@ def _with_setting(rng: Generator, call: Call, right: str, wrong: str) -> Call:
 def _echo(rng: Generator, corpus: Corpus) -> list[Call]:
     """An echo is dear to simulate, so each is heard with two near ends."""
     playback = random_playback(rng, corpus)
-    calls = [_call(rng, corpus, playback, has_voice) for has_voice in (True, rng.random() < 0.65)]
+    calls = [
+        random_call(rng, corpus, playback, has_voice) for has_voice in (True, rng.random() < 0.65)
+    ]
     return [_with_setting(rng, call, "likely", "unlikely") for call in calls]
 
 
 def _headset(rng: Generator, corpus: Corpus) -> list[Call]:
     """The far end is not heard. The user talks from the first seconds on, before that is known."""
-    far = _far_end(rng, corpus, is_agent=rng.random() < 0.5)
+    far = far_end(rng, corpus, is_agent=rng.random() < 0.5)
     if rng.random() < 0.2:  # a greeting, and no more
         far[int(rng.uniform(0.6, 3) * RATE_HZ) :] = 0
-    call = _call(rng, corpus, Playback(far), has_voice=True)
+    call = random_call(rng, corpus, Playback(far), has_voice=True)
     return [_with_setting(rng, call, "unlikely", "likely")]
-
-
-def _with_near_end(
-    rng: Generator, far: Audio, voice: Audio, noise: Audio, echo: Audio | float = 0
-) -> Call:
-    """All but `far` are given around unit level."""
-    gain = from_db(rng.uniform(-40, -16))
-    voice, noise = voice * gain, noise * gain
-    return Call(RATE_HZ, far, voice + noise + echo * gain, voice, np.zeros_like(voice), noise)
-
-
-def _quiet_room(rng: Generator) -> Audio:
-    return sources.steady_noise(rng, FRAMES) * from_db(rng.uniform(-62, -28))
 
 
 def _first_words(rng: Generator, corpus: Corpus) -> list[Call]:
     """A headset's user speaks just after the far end has begun, when an echo might begin too."""
-    far = _far_end(rng, corpus, is_agent=rng.random() < 0.6)
+    far = far_end(rng, corpus, is_agent=rng.random() < 0.6)
     start_s = np.argmax(abs(far) > sources.active_rms(far)) / RATE_HZ + log_uniform(rng, 0.3, 2)
     clips = (corpus.read, corpus.studio, corpus.voices)[rng.integers(3)]
     voice = sources.talk(rng, clips, FRAMES, start_s, 1, longest_s=rng.choice([0.8, 4]))
-    return [_with_near_end(rng, far, at_level(voice, 0), _quiet_room(rng))]
+    return [with_near_end(rng, far, at_level(voice, 0), quiet_room(rng))]
 
 
 def _brief_call(rng: Generator, corpus: Corpus) -> tuple[Audio, Audio, Audio]:
@@ -252,7 +110,7 @@ def _cold_starts(rng: Generator, corpus: Corpus) -> list[Call]:
         np.pad(np.concatenate(part), (0, FRAMES % BRIEF_FRAMES))
         for part in zip(*pieces, strict=True)
     )
-    call = _with_near_end(rng, far, voice, _quiet_room(rng), echo)
+    call = with_near_end(rng, far, voice, quiet_room(rng), echo)
     return [replace(call, restarts=tuple(BRIEF_FRAMES * k for k in range(1, len(pieces))))]
 
 
@@ -260,7 +118,7 @@ def _clean_voice(rng: Generator, corpus: Corpus) -> list[Call]:
     """A recording with nothing added must come back as it is."""
     clips, silence = (corpus.read, corpus.studio)[rng.random() < 0.3], np.zeros(FRAMES, np.float32)
     voice = sources.talk(rng, clips, FRAMES, rng.uniform(0, 2), 0.3, longest_s=10)
-    return [_with_near_end(rng, silence, at_level(voice, 0), silence)]
+    return [with_near_end(rng, silence, at_level(voice, 0), silence)]
 
 
 def _cries(
@@ -269,7 +127,7 @@ def _cries(
     """Babies and animals in a quiet room, in half of the calls with nobody talking."""
     cries = at_level(crier(rng, corpus, FRAMES), rng.uniform(-16, 0))
     voice = at_level(near_end(rng, corpus, is_alone=False), 0) * (rng.random() < 0.5)
-    return [_with_near_end(rng, np.zeros_like(voice), voice, cries + _quiet_room(rng))]
+    return [with_near_end(rng, np.zeros_like(voice), voice, cries + quiet_room(rng))]
 
 
 def _openings(rng: Generator, corpus: Corpus) -> list[Call]:
@@ -278,14 +136,16 @@ def _openings(rng: Generator, corpus: Corpus) -> list[Call]:
     voice = sources.talk(rng, clips, FRAMES, rng.uniform(0.5, 2), 0.7, 1, 0.7, hissing_share=0.9)
     is_typing = rng.random() < 0.4
     noise = noises.typing(rng, FRAMES) if is_typing else noises.surroundings(rng, corpus, FRAMES)
-    noise = at_level(noise + 1e-9, rng.uniform(-22, -4)) + _quiet_room(rng)
-    return [_with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
+    noise = at_level(noise + 1e-9, rng.uniform(-22, -4)) + quiet_room(rng)
+    return [with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
 
 
 def _keypad(rng: Generator, corpus: Corpus) -> list[Call]:
     """Digits in a quiet room, with or without a prompt."""
     silent = Playback(np.zeros(FRAMES, np.float32), is_ideal=True)
-    call = _call(rng, corpus, random_playback(rng, corpus) if rng.random() < 0.4 else silent, False)
+    call = random_call(
+        rng, corpus, random_playback(rng, corpus) if rng.random() < 0.4 else silent, False
+    )
     tones = sources.keypad(rng, FRAMES) * from_db(rng.uniform(-36, -16))
     tones = soxr.resample(tones, RATE_HZ, call.rate_hz)
     return [replace(call, mic=call.mic + tones, tones=call.tones + tones)]
@@ -293,7 +153,7 @@ def _keypad(rng: Generator, corpus: Corpus) -> list[Call]:
 
 def _odd_echo(rng: Generator, corpus: Corpus) -> list[Call]:
     """A client plays at a wrong rate, or the sound moves to a loudspeaker in mid-call."""
-    far = played = _far_end(rng, corpus, is_agent=True)
+    far = played = far_end(rng, corpus, is_agent=True)
     if rng.random() < 0.4:
         ratio = 1 + rng.choice([-1, 1]) * rng.uniform(0.002, 0.015)
         played = np.pad(soxr.resample(far, 1, ratio), (0, FRAMES))[:FRAMES]
@@ -301,13 +161,13 @@ def _odd_echo(rng: Generator, corpus: Corpus) -> list[Call]:
         played = far * (np.arange(FRAMES) > rng.uniform(2, 8) * RATE_HZ)
     played = np.pad(played, (int(rng.uniform(0.2, 0.35) * RATE_HZ), 0))[:FRAMES]
     playback = Playback(far, devices.echo_path(rng, played + 1e-9, True), is_ideal=True)
-    call = _call(rng, corpus, playback, has_voice=rng.random() < 0.6)
+    call = random_call(rng, corpus, playback, has_voice=rng.random() < 0.6)
     return [replace(call, echo=str(rng.choice(["unknown", "likely"])))]
 
 
 def _rough_echo(rng: Generator, corpus: Corpus) -> list[Call]:
     """An agent in a quiet room, over a bad network. The filter does well between the faults."""
-    far = played = _far_end(rng, corpus, is_agent=True)
+    far = played = far_end(rng, corpus, is_agent=True)
     kind = rng.random()
     if kind < 0.25:
         played = transport.jitter_buffer(rng, played, far, least_s=0.001)
@@ -317,7 +177,7 @@ def _rough_echo(rng: Generator, corpus: Corpus) -> list[Call]:
         played = transport.unsteady(rng, played)
     response = devices.room(rng, log_uniform(rng, 0.1, 0.4), rng.uniform(2, 15))
     playback = Playback(far, devices.convolved(played, response), is_ideal=True)
-    calls = [_call(rng, corpus, playback, has_voice) for has_voice in (True, False)]
+    calls = [random_call(rng, corpus, playback, has_voice) for has_voice in (True, False)]
     if rng.random() < 0.2:  # the client gates its microphone
         is_open = abs(calls[1].mic) > 0.05 * sources.active_rms(calls[1].mic)
         is_open = ndimage.maximum_filter1d(is_open, 2401, origin=1200)
@@ -327,26 +187,53 @@ def _rough_echo(rng: Generator, corpus: Corpus) -> list[Call]:
 
 def _talk_over_splices(rng: Generator, corpus: Corpus) -> list[Call]:
     """A voice as loud as the echo must pass, however rough the call or broken the reference."""
-    far = played = _far_end(rng, corpus, is_agent=True)
+    far = played = far_end(rng, corpus, is_agent=True)
     if rng.random() < 0.4:
         played, far = transport.buffers(rng, played, False), transport.with_holes(rng, far)
     else:
         played = transport.unsteady(rng, played, ("splice",))
     echo = devices.convolved(played, devices.room(rng, rng.uniform(0.1, 0.4), rng.uniform(2, 15)))
     voice = sources.talk(rng, corpus.read, FRAMES, rng.uniform(2, 5), 2, longest_s=2)
-    call = _with_near_end(rng, far, at_level(voice, 0), _quiet_room(rng))
+    call = with_near_end(rng, far, at_level(voice, 0), quiet_room(rng))
     echo *= sources.active_rms(call.voice) * from_db(rng.normal(-2, 4)) / sources.active_rms(echo)
     return [replace(call, mic=call.mic + echo)]
 
 
+def _harsh_echo(rng: Generator, corpus: Corpus) -> list[Call]:
+    """An overdriven device, most often with echo control of its own. The filter models little."""
+    far = far_end(rng, corpus, is_agent=False)
+    played = devices.loudspeaker(rng, devices.enhanced(rng, far))
+    echo = devices.echo_path(rng, transport.buffers(rng, played, rng.random() < 0.5), False)
+    playback = Playback(far, devices.half_cancelled(rng, echo) if rng.random() < 0.7 else echo)
+    return [random_call(rng, corpus, playback, has_voice) for has_voice in (True, False)]
+
+
+def _phone_agent(rng: Generator, corpus: Corpus) -> list[Call]:
+    """A telephone line that loses packets, and plays each reply with a delay of its own."""
+    far = far_end(rng, corpus, is_agent=True)
+    played = transport.jitter_buffer(rng, transport.coded(rng, far, "ULAW"), far, least_s=0.06)
+    room = devices.room(rng, log_uniform(rng, 0.1, 0.4), rng.uniform(2, 15))
+    echo = devices.convolved(transport.with_holes(rng, played, 0.005, 0.04), room)
+    playback = Playback(far, transport.coded(rng, echo, "ULAW"), is_ideal=True, is_narrow=True)
+    return [random_call(rng, corpus, playback, has_voice=rng.random() < 0.5)]
+
+
+def _strange_noise(rng: Generator, corpus: Corpus) -> list[Call]:
+    """A long run learns the recorded noises by heart, unless many are changed beyond knowing."""
+    clips = (corpus.read, corpus.studio, corpus.voices)[rng.choice(3, p=[0.5, 0.25, 0.25])]
+    voice = sources.talk(rng, clips, FRAMES, rng.uniform(0.5, 3), 0.4, longest_s=10)
+    noise = noises.strange(rng, corpus, FRAMES) * from_db(rng.uniform(-20, 3))
+    return [with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
+
+
 def _robot(rng: Generator, corpus: Corpus) -> list[Call]:
     """A head that holds the microphone turns while it talks, and its motor is heard."""
-    far = _far_end(rng, corpus, is_agent=True)
+    far = far_end(rng, corpus, is_agent=True)
     room = devices.room(rng, rng.uniform(0.1, 0.5), rng.uniform(0, 15))
     echo = at_level(devices.convolved(transport.swaying(rng, far), room), rng.normal(0, 4))
-    noise = at_level(_motor_beside(rng, echo) + 1e-9, rng.uniform(-32, -8)) + _quiet_room(rng)
+    noise = at_level(motor_beside(rng, echo) + 1e-9, rng.uniform(-32, -8)) + quiet_room(rng)
     voice = at_level(sources.talk(rng, corpus.read, FRAMES, rng.uniform(2, 8), 3, longest_s=2), 0)
-    return [_with_near_end(rng, far, voice * (rng.random() < 0.6), noise, echo)]
+    return [with_near_end(rng, far, voice * (rng.random() < 0.6), noise, echo)]
 
 
 def _handling(rng: Generator, corpus: Corpus) -> list[Call]:
@@ -364,12 +251,12 @@ def _handling(rng: Generator, corpus: Corpus) -> list[Call]:
 
 def _idle_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
     far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
-    return [_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)]
+    return [random_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)]
 
 
 def _silent_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
     far = np.zeros(FRAMES, np.float32)
-    return [_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.93)]
+    return [random_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.93)]
 
 
 SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
@@ -380,11 +267,14 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "odd_echo": _odd_echo,
     "rough_echo": _rough_echo,
     "talk_over_splices": _talk_over_splices,
+    "harsh_echo": _harsh_echo,
+    "phone_agent": _phone_agent,
     "robot": _robot,
     "handling": _handling,
     "keypad": _keypad,
     "cries": _cries,
     "baby": lambda rng, corpus: _cries(rng, corpus, noises.baby),
+    "strange_noise": _strange_noise,
     "openings": _openings,
     "clean_voice": _clean_voice,
     "idle_far_end": _idle_far_end,

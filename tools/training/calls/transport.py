@@ -90,10 +90,10 @@ def unsteady(
     return x[source.clip(0)] * gain * (source >= 0)
 
 
-def with_holes(rng: Generator, x: Audio) -> Audio:
-    """The reference misses blocks that were played."""
+def with_holes(rng: Generator, x: Audio, least: float = 0.02, most: float = 0.2) -> Audio:
+    """A share of the blocks, between these two, is missing."""
     block = int(rng.choice([160, 320, 640]))
-    return x * np.repeat(rng.random(len(x) // block) > rng.uniform(0.02, 0.2), block)
+    return x * np.repeat(rng.random(len(x) // block) > rng.uniform(least, most), block)
 
 
 def lossy(rng: Generator, x: Audio) -> Audio:

@@ -14,9 +14,9 @@ from echo_ddsaf.offline._fit import windows
 from echo_ddsaf.offline._fit.features import Evidence, describe
 from echo_ddsaf.offline._fit.frames import Frames
 from echo_ddsaf.offline._spectra import Spectra, power_of
-from tools.training.calls import devices, noises, scenes, sources
+from tools.training.calls import devices, noises, sources
+from tools.training.calls.call import FRAMES, near_end, random_playback
 from tools.training.calls.corpus import Corpus
-from tools.training.calls.scenes import FRAMES
 from tools.training.calls.sources import RATE_HZ, Audio, at_level, butter, from_db
 
 # Steady noise this far under the echo cannot be told from what the echo leaves. It may go with
@@ -62,13 +62,13 @@ def _near_end(rng: Generator, corpus: Corpus) -> Audio:
     if kind < 0.27:
         return at_level(_performance(rng, corpus), 0)
     if kind < 0.55:
-        return at_level(scenes.near_end(rng, corpus, is_alone=False), 0)
+        return at_level(near_end(rng, corpus, is_alone=False), 0)
     clips = corpus.read if kind < 0.85 else corpus.studio
     return at_level(sources.talk(rng, clips, FRAMES, rng.uniform(0, 6), 0.4), 0)
 
 
 def make_call(rng: Generator, corpus: Corpus) -> Recording:
-    playback = scenes.random_playback(rng, corpus)
+    playback = random_playback(rng, corpus)
     far, echo = playback.far, playback.echo
     if echo is None or rng.random() < 0.2:  # a studio: a good loudspeaker, and nothing moves
         far = at_level(_performance(rng, corpus), -26) if rng.random() < 0.5 else far
