@@ -34,7 +34,7 @@ SMALL = {
     "echo|silent_far_end|full_band_silent_far_end": 1,
     "headset|idle_far_end|full_band_echo|first_words|rough_echo|odd_echo|cries": 0,
     "talk_over_splices|keypad|clean_voice|openings|robot|baby|cold_starts|handling": 0,
-    "harsh_echo|phone_agent|strange_noise": 0,
+    "harsh_echo|phone_agent|strange_noise|rubbing": 0,
 }
 
 

@@ -61,6 +61,22 @@ def bumps(rng: Generator, frames: int) -> Audio:
     return noise
 
 
+def rubs(rng: Generator, frames: int) -> Audio:
+    """A case slides on a table or against cloth. Each stroke is like an "s" with no word to it."""
+    hiss = sources.butter(sources.white(rng, frames), 3, log_uniform(rng, 900, 4500), "highpass")
+    hiss = sources.butter(hiss, 2, rng.uniform(4500, 7900), "lowpass")
+    size, at = np.zeros(frames, np.float32), int(rng.uniform(0, 3) * RATE_HZ)
+    while at < frames:
+        stroke = np.hanning(int(log_uniform(rng, 0.15, 1.2) * RATE_HZ)) ** rng.uniform(0.2, 1)
+        size[at : at + len(stroke)] = stroke[: frames - at] * from_db(rng.normal(0, 4))
+        at += len(stroke) + int(log_uniform(rng, 0.03, 2) * RATE_HZ)
+    size *= np.exp(rng.uniform(0, 0.5) * sources.wander(rng, frames, log_uniform(rng, 0.01, 0.1)))
+    first, second = (coloured(rng, hiss, 5, 0) for _ in range(2))
+    share = (1 + np.tanh(sources.wander(rng, frames, 0.4))) / 2  # the tone changes with the grip
+    room = devices.room(rng, log_uniform(rng, 0.1, 0.5), rng.uniform(-3, 15))
+    return devices.convolved(size * (share * first + (1 - share) * second), room)
+
+
 def motor(rng: Generator, frames: int) -> Audio:
     """A servo or a drill. It glides like a voice, but its pitch and loudness follow one speed."""
     speed = sources.wander(rng, frames, log_uniform(rng, 0.15, 2)) + rng.uniform(-0.3, 1.5)

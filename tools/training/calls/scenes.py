@@ -249,6 +249,16 @@ def _handling(rng: Generator, corpus: Corpus) -> list[Call]:
     return calls
 
 
+def _rubbing(rng: Generator, corpus: Corpus) -> list[Call]:
+    """The device is slid about in the middle of a call."""
+    calls = (_echo, _harsh_echo)[rng.integers(2)](rng, corpus)
+    for place, call in enumerate(calls):
+        rubs = soxr.resample(at_level(noises.rubs(rng, FRAMES), 0), RATE_HZ, call.rate_hz)
+        rubs *= sources.active_rms(call.mic) * from_db(rng.uniform(-20, 3))
+        calls[place] = replace(call, mic=call.mic + rubs)
+    return calls
+
+
 def _idle_far_end(rng: Generator, corpus: Corpus) -> list[Call]:
     far = at_level(sources.steady_noise(rng, FRAMES), rng.uniform(-80, -45))
     return [random_call(rng, corpus, Playback(far), has_voice=rng.random() < 0.95)]
@@ -271,6 +281,7 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "phone_agent": _phone_agent,
     "robot": _robot,
     "handling": _handling,
+    "rubbing": _rubbing,
     "keypad": _keypad,
     "cries": _cries,
     "baby": lambda rng, corpus: _cries(rng, corpus, noises.baby),
