@@ -26,6 +26,15 @@ def keyboard(seconds, rate=RATE):
     return (noise / noise.std()).astype(np.float32)
 
 
+def rubbing(seconds, rate=RATE):
+    """A device slides to and fro. Each stroke lasts 0.6 s, and has the spectrum of an "s"."""
+    time_s = np.arange(round(seconds * rate)) / rate
+    grain = np.random.default_rng(4).standard_normal(len(time_s))
+    grain = signal.lfilter(*signal.butter(2, [3000, 7000], "bandpass", fs=rate), grain)
+    noise = grain * np.sqrt(np.sin(np.pi * time_s / 0.6).clip(0))
+    return (noise / noise.std()).astype(np.float32)
+
+
 def hiss(seconds, rate=RATE):
     return np.random.default_rng(3).standard_normal(round(seconds * rate), np.float32)
 

@@ -6,8 +6,8 @@ import soxr
 
 from echo_ddsaf.simulation import make_scene
 from tests.canceller.streams import STATS_PER_S, cancel, dense_room, silence
-from tests.canceller.suppressor.sounds import fan, hiss, keyboard, through_codec
-from tests.support import RATE, far_speech, music, near_speech, span
+from tests.canceller.suppressor.sounds import fan, hiss, keyboard, rubbing, through_codec, word
+from tests.support import RATE, far_speech, music, span
 
 STARTS_S = (6, 9, 12)
 both_networks = pytest.mark.parametrize("denoise", [False, True])
@@ -27,9 +27,7 @@ def words(rms):
     """One second of speech at each of STARTS_S, in 14 s."""
     voice = silence(14)
     for number, start_s in enumerate(STARTS_S):
-        speech = near_speech(12)[span(3.5 * number)]
-        word = speech[np.argmax(np.abs(speech) > speech.std()) :][:RATE]
-        voice[span(start_s, start_s + 1)] = word * rms / word.std()
+        voice[span(start_s, start_s + 1)] = word(number, 1, rms)
     return voice
 
 
@@ -57,6 +55,14 @@ def test_a_noise_that_starts_is_no_voice(noise, denoise):
     far = far_speech(14) * (np.arange(14 * RATE) < 8 * RATE)
     mic = echo_of(far) + words(0.04) + np.concatenate([silence(3), 0.01 * noise(11)])
     assert_only_the_words_are_heard(listen(mic, far, denoise))
+
+
+@both_networks
+def test_a_device_that_is_rubbed_is_no_voice(denoise):
+    echo = echo_of(far := far_speech(10))
+    run = listen(echo + np.concatenate([silence(3), 0.01 * rubbing(7)]), far, denoise)
+    assert not any(run.seen("near_end_active", 1))
+    assert run.removed_db(3) > 30
 
 
 @both_networks
