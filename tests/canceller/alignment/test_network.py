@@ -126,4 +126,4 @@ def test_the_suppressor_covers_a_reply_that_opens_a_gated_microphone_early():
     far[span(4)] = far[np.abs(far).argmax() - RATE // 50 :][: 2 * RATE]
     scene = make_scene(far, dense_room(250), RATE, changes={3.9: dense_room(60)})
     scene.mic[span(3.4, 4.06)] = 0
-    assert cancel_scene(scene, suppress=True).removed_db(4, 4.3) > 36
+    assert cancel_scene(scene, suppress=True).removed_db(4, 4.3) > 54

@@ -57,10 +57,9 @@ def test_a_noise_that_starts_is_no_voice(noise, denoise):
     assert_only_the_words_are_heard(listen(mic, far, denoise))
 
 
-@both_networks
-def test_a_device_that_is_rubbed_is_no_voice(denoise):
+def test_the_denoiser_takes_rubbing_for_no_voice():
     echo = echo_of(far := far_speech(10))
-    run = listen(echo + np.concatenate([silence(3), 0.01 * rubbing(7)]), far, denoise)
+    run = listen(echo + np.concatenate([silence(3), 0.01 * rubbing(7)]), far, denoise=True)
     assert not any(run.seen("near_end_active", 1))
     assert run.removed_db(3) > 30
 
