@@ -34,6 +34,7 @@ class Device:
     # Only a sound server tells these.
     level: Level = Level()  # noqa: RUF009
     channel_map: str = ""
+    is_pipewire: bool = False
 
     def __str__(self) -> str:
         return f"{self.number}: {self.name} ({self.detail})"

@@ -33,6 +33,10 @@ class Client(NamedTuple):
     program: str
 
 
+def _is_pipewire(info: Any) -> bool:
+    return "PipeWire" in info.server_name
+
+
 class Server:
     """One connection, for one thread. Every call waits for ever if the server is frozen."""
 
@@ -43,7 +47,7 @@ class Server:
 
     @property
     def is_pipewire(self) -> bool:
-        return "PipeWire" in self._pulse.server_info().server_name
+        return _is_pipewire(self._pulse.server_info())
 
     def devices(self, direction: Direction) -> list[Device]:
         """Its sources or sinks. `detail` is the description that desktops show.
@@ -78,6 +82,7 @@ class Server:
                 found.name == default,
                 Level(bool(found.mute), round(max(found.volume.values, default=1), 3)),
                 ",".join(found.channel_list),
+                _is_pipewire(info),
             )
             for found in getattr(self._pulse, f"{kind}_list")()
         ]

@@ -1,4 +1,4 @@
-"""As much of libpulse as recording and playing need, for one thread and with no callbacks.
+"""As much of libpulse as recording and playing need, for one thread.
 
 Only `Connection.wait` can block, so a frozen server never holds the thread.
 """
@@ -40,6 +40,7 @@ class _BufferAttr(ctypes.Structure):
 
 
 _P = c_void_p
+_Notice = ctypes.CFUNCTYPE(None, _P, _P)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "mainloop_new": (_P,),
     "mainloop_get_api": (_P, _P),
@@ -63,6 +64,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "stream_get_device_name": (c_char_p, _P),
     "stream_get_buffer_attr": (POINTER(_BufferAttr), _P),
     "stream_get_underflow_index": (c_int64, _P),
+    "stream_set_started_callback": (None, _P, _P, _P),
     "stream_writable_size": (c_size_t, _P),
     "stream_readable_size": (c_size_t, _P),
     "stream_write": (c_int, _P, c_char_p, c_size_t, _P, c_int64, c_int),
@@ -130,7 +132,7 @@ class Link:
         self, connection: Connection, role: str, device: Device, rate: int, channels: int | None
     ) -> None:
         self._pa = pa = _library()
-        self._device = device.name.encode()
+        self._device, self._is_pipewire = device.name.encode(), device.is_pipewire
         own_map = _ChannelMap()
         positions = None
         if channels is None:
@@ -190,6 +192,9 @@ class Recording(Link):
 class Playing(Link):
     """It never pauses. What is written too late is dropped, and all that follows is on time."""
 
+    written_frames = 0
+    _mended_underflow = -1  # as `last_underflow` before the first
+
     def connect(self, block_frames: int, capacity_frames: int) -> None:
         """The device takes `block_frames` at a time. How much is queued is up to the writer."""
         size = self._frame_bytes
@@ -201,6 +206,25 @@ class Playing(Link):
             )
             < 0
         )
+        if not self._refused:
+            self._on_start = _Notice(self._note_start)  # libpulse does not keep it alive
+            self._pa.pa_stream_set_started_callback(self._stream, self._on_start, None)
+
+    def close(self) -> None:
+        if self._stream:
+            self._pa.pa_stream_set_started_callback(self._stream, None, None)
+        super().close()
+
+    def _note_start(self, _stream: int, _data: int) -> None:
+        self._mended_underflow = self.last_underflow
+
+    @property
+    def is_starved(self) -> bool:
+        """The server has found the queue empty, and has played nothing from it since.
+
+        Only PipeWire tells when a stream that never pauses is heard again.
+        """
+        return self._is_pipewire and self.last_underflow != self._mended_underflow
 
     @property
     def queued_frames(self) -> int:
@@ -216,3 +240,4 @@ class Playing(Link):
     def write(self, samples: Frames) -> None:
         if data := samples.tobytes():
             self._pa.pa_stream_write(self._stream, data, len(data), None, 0, _SEEK_RELATIVE)
+            self.written_frames += len(samples)

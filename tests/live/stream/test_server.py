@@ -9,6 +9,7 @@ from scipy.signal import correlate
 
 from echo_ddsaf import EchoError
 from echo_ddsaf.live import LiveSession
+from echo_ddsaf.live._stream._libpulse import Playing
 from tests.live import harness
 from tests.live.harness import BUFFER_MS, pause_once, wait_until
 from tests.support import RATE
@@ -75,6 +76,19 @@ def test_a_late_block_moves_neither_the_echo_nor_the_microphone(server):
     xruns, unplayed_s, moved = harness.undisturbed(call)
     assert (xruns, moved) == (1, 0)
     assert 0.1 < unplayed_s < 0.5, "the reference is silent where the loudspeaker was"
+
+
+@pytest.mark.parametrize("server", ["pipewire"], indirect=True)
+def test_a_loudspeaker_whose_queue_is_miscounted_plays_again(server, monkeypatch):
+    """After a sleep, PipeWire now and then leaves 0.4 s that it has played out of its reports."""
+    true_count = Playing.queued_frames.fget
+    with noisy_session(buffer_ms=BUFFER_MS) as session:
+        session.read(RATE // 2)
+        link = session._streams[0]._speaker.ready
+        miscount = property(lambda self: true_count(self) + (self is link) * 2 * RATE // 5)
+        monkeypatch.setattr(Playing, "queued_frames", miscount)
+        session.read(5 * RATE // 2)
+        assert echo_lag_frames(session) > 0
 
 
 def test_a_pause_that_outlasts_the_servers_queues_does_not_end_the_session(server, monkeypatch):
