@@ -97,3 +97,31 @@ def test_motors_wails_and_notes_are_tonal(make):
         sound = make(np.random.default_rng(seed), FRAMES)
         assert level_db(sound) > -30
         assert flatness_db(sound) < -8  # white noise has -2.5
+
+
+def share_of_quiet_blocks(sound):
+    power = sources.powers(sound, RATE // 100)
+    return np.mean(power < 0.01 * power.mean())
+
+
+def test_events_cut_from_a_steady_noise_come_and_go():
+    for seed in range(4):
+        sound = noises.events(np.random.default_rng(seed), small_corpus(), FRAMES)
+        assert 0.3 < share_of_quiet_blocks(sound) < 0.98
+
+
+def test_clatter_prefers_the_fitful_recording():
+    corpus = small_corpus()
+    (hiss,) = corpus.noises
+    corpus = corpus._replace(noises=[hiss, hiss * (np.arange(len(hiss)) % RATE < 800)])
+    sounds = (noises.clatter(np.random.default_rng(seed), corpus, FRAMES) for seed in range(10))
+    assert sum(share_of_quiet_blocks(sound) > 0.3 for sound in sounds) >= 9
+
+
+def test_a_gated_microphone_is_silent_in_all_its_parts():
+    calls = list(make_calls(np.random.default_rng(0), small_corpus(), {"gated_replies": 8}))
+    assert any(call.voice.any() for call in calls)
+    for call in calls:
+        is_closed = call.mic == 0
+        assert 0 < is_closed.mean() < 0.9
+        assert not (call.voice + call.noise)[is_closed].any()

@@ -10,6 +10,7 @@ from tools.training.calls.corpus import Clips, Corpus
 from tools.training.calls.sources import RATE_HZ, Audio, at_level, coloured, from_db, log_uniform
 
 _CYCLE_SAMPLES = 8192
+_BLOCK_SAMPLES = RATE_HZ // 100
 
 
 def recorded(rng: Generator, clips: Clips, frames: int) -> Audio:
@@ -128,12 +129,25 @@ def cries(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     return recorded(rng, [corpus.cries[rng.choice(len(lengths), p=lengths / sum(lengths))]], frames)
 
 
+def _shrunk(rng: Generator, clips: Clips, frames: int) -> Audio:
+    """A baby's vocal tract is half an adult's, so song at twice the speed is much like a cry."""
+    speed = rng.uniform(1.9, 2.6)
+    length = int(frames * speed) + 8
+    song = sources.talk(rng, clips, length, rng.uniform(0, 3), 0.8, longest_s=4, hissing_share=0)
+    return soxr.resample(song, speed, 1, "LQ")[:frames]
+
+
 def baby(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     """Of all noises this is most like a voice, so its few recordings are heard in many rooms."""
-    if rng.random() < 0.3:
+    kind = rng.random()
+    if kind < 0.25:
         return wails(rng, frames)
+    if kind < 0.55:
+        cry = _shrunk(rng, corpus.singing if kind < 0.48 else corpus.laughter, frames)
+    else:
+        cry = recorded(rng, corpus.babies, frames)[:: -1 if kind < 0.68 else 1]
     room = devices.room(rng, log_uniform(rng, 0.1, 0.7), rng.uniform(-3, 25))
-    return devices.convolved(recorded(rng, corpus.babies, frames), room)
+    return devices.convolved(cry, room)
 
 
 def _one(rng: Generator, corpus: Corpus, frames: int) -> Audio:
@@ -189,3 +203,33 @@ def strange(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     """Up to three reshaped recordings at once."""
     sizes = [1, *(from_db(rng.uniform(-18, 0)) for _ in range(rng.integers(3)))]
     return sum(size * _reshaped(rng, corpus.noises, frames) for size in sizes)
+
+
+def clatter(rng: Generator, corpus: Corpus, frames: int) -> Audio:
+    """Keys, doors, steps and dishes: the most fitful of a few recordings."""
+
+    def steadiness(clip: Audio) -> float:
+        power = sources.powers(clip[: 2 * frames], _BLOCK_SAMPLES)
+        return float(np.median(power) / (power.mean() + 1e-12))
+
+    clip = min((corpus.noises[i] for i in rng.integers(len(corpus.noises), size=5)), key=steadiness)
+    noise = (recorded if rng.random() < 0.6 else _reshaped)(rng, [clip], frames)
+    return noise / (noise.std() + 1e-12)
+
+
+def events(rng: Generator, corpus: Corpus, frames: int) -> Audio:
+    """Pieces of a few recordings, each sudden and of about unit level, as a word would be."""
+    noise = np.zeros(frames, np.float32)
+    for _ in range(rng.integers(2, 5)):
+        source = _reshaped(rng, corpus.noises, frames // 2)
+        rises = np.diff(np.sqrt(sources.powers(source, _BLOCK_SAMPLES))).clip(0) + 1e-9
+        for block in rng.choice(len(rises), rng.integers(1, 7), p=rises / rises.sum()):
+            piece = source[block * _BLOCK_SAMPLES :][: int(log_uniform(rng, 0.06, 2) * RATE_HZ)]
+            age = np.arange(len(piece), dtype=np.float32)
+            piece = piece * np.minimum(age / log_uniform(rng, 8, 1500), 1)
+            piece *= (1 - age / len(piece)) ** log_uniform(rng, 0.2, 6)
+            piece *= from_db(rng.normal(0, 4)) / (piece.std() + 1e-9)
+            at = rng.integers(frames)
+            noise[at : at + len(piece)] += piece[: frames - at]
+    room = devices.room(rng, log_uniform(rng, 0.1, 0.7), rng.uniform(-3, 20))
+    return at_level(devices.convolved(noise, room), 0)

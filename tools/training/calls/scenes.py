@@ -178,11 +178,34 @@ def _rough_echo(rng: Generator, corpus: Corpus) -> list[Call]:
     response = devices.room(rng, log_uniform(rng, 0.1, 0.4), rng.uniform(2, 15))
     playback = Playback(far, devices.convolved(played, response), is_ideal=True)
     calls = [random_call(rng, corpus, playback, has_voice) for has_voice in (True, False)]
-    if rng.random() < 0.2:  # the client gates its microphone
-        is_open = abs(calls[1].mic) > 0.05 * sources.active_rms(calls[1].mic)
-        is_open = ndimage.maximum_filter1d(is_open, 2401, origin=1200)
-        calls[1] = replace(calls[1], mic=calls[1].mic * is_open, noise=calls[1].noise * is_open)
-    return calls
+    return [calls[0], _gated(calls[1]) if rng.random() < 0.2 else calls[1]]
+
+
+def _gated(call: Call) -> Call:
+    """The client sends digital silence while its microphone is quiet."""
+    is_open = abs(call.mic) > 0.05 * sources.active_rms(call.mic)
+    is_open = ndimage.maximum_filter1d(is_open, 2401, origin=1200)
+    parts = {name: getattr(call, name) * is_open for name in ("mic", "voice", "tones", "noise")}
+    return replace(call, **parts)
+
+
+def _gated_replies(rng: Generator, corpus: Corpus) -> list[Call]:
+    """Each reply has a delay of its own, and what opens the gate may be its echo or a voice."""
+    far = at_level(sources.talk(rng, corpus.read, FRAMES, 0.2, 1.2, 1, 2.5), rng.uniform(-30, -16))
+    room = devices.room(rng, log_uniform(rng, 0.1, 0.4), rng.uniform(0, 15))
+    echo = devices.convolved(transport.jitter_buffer(rng, far, far), room)
+    playback = Playback(far, echo, is_ideal=True)
+    return [_gated(random_call(rng, corpus, playback, has_voice=rng.random() < 0.4))]
+
+
+def _music(rng: Generator, corpus: Corpus) -> list[Call]:
+    """Each new note excites the room where the filter has learned nothing, and sounds voiced."""
+    far = (sources.music if rng.random() < 0.8 else sources.melody)(rng, FRAMES)
+    far = at_level(far, rng.uniform(-30, -16))
+    room = devices.room(rng, log_uniform(rng, 0.1, 0.7), rng.uniform(-5, 12))
+    echo = devices.convolved(transport.buffers(rng, far, False), room)
+    playback = Playback(far, echo, is_ideal=True)
+    return [random_call(rng, corpus, playback, has_voice=rng.random() < 0.45)]
 
 
 def _talk_over_splices(rng: Generator, corpus: Corpus) -> list[Call]:
@@ -226,6 +249,18 @@ def _strange_noise(rng: Generator, corpus: Corpus) -> list[Call]:
     return [with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
 
 
+def _sudden_noise(rng: Generator, corpus: Corpus) -> list[Call]:
+    """In a quiet room, or a network learns that whatever is loud and new is a voice."""
+    clips = (corpus.read, corpus.studio, corpus.voices)[rng.choice(3, p=[0.6, 0.2, 0.2])]
+    pause_s, longest_s = (0.3, 10) if rng.random() < 0.6 else (1.2, 0.8)
+    voice = sources.talk(rng, clips, FRAMES, rng.uniform(0.5, 4), pause_s, 1, longest_s, 0.5)
+    if rng.random() < 0.5:
+        noise = noises.events(rng, corpus, FRAMES) * from_db(rng.uniform(-12, 8))
+    else:
+        noise = noises.clatter(rng, corpus, FRAMES) * from_db(rng.uniform(-20, 0))
+    return [with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
+
+
 def _robot(rng: Generator, corpus: Corpus) -> list[Call]:
     """A head that holds the microphone turns while it talks, and its motor is heard."""
     far = far_end(rng, corpus, is_agent=True)
@@ -249,13 +284,13 @@ def _handling(rng: Generator, corpus: Corpus) -> list[Call]:
     return calls
 
 
-def _rubbing(rng: Generator, corpus: Corpus) -> list[Call]:
-    """The device is slid about in the middle of a call."""
+def _disturbed(rng: Generator, corpus: Corpus, make_noise: Callable[[], Audio]) -> list[Call]:
+    """Something sounds beside the device in the middle of a call."""
     calls = (_echo, _harsh_echo)[rng.integers(2)](rng, corpus)
     for place, call in enumerate(calls):
-        rubs = soxr.resample(at_level(noises.rubs(rng, FRAMES), 0), RATE_HZ, call.rate_hz)
-        rubs *= sources.active_rms(call.mic) * from_db(rng.uniform(-20, 3))
-        calls[place] = replace(call, mic=call.mic + rubs)
+        noise = soxr.resample(at_level(make_noise(), 0), RATE_HZ, call.rate_hz)
+        noise *= sources.active_rms(call.mic) * from_db(rng.uniform(-20, 3))
+        calls[place] = replace(call, mic=call.mic + noise)
     return calls
 
 
@@ -279,9 +314,15 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
     "talk_over_splices": _talk_over_splices,
     "harsh_echo": _harsh_echo,
     "phone_agent": _phone_agent,
+    "gated_replies": _gated_replies,
+    "music": _music,
     "robot": _robot,
     "handling": _handling,
-    "rubbing": _rubbing,
+    "rubbing": lambda rng, corpus: _disturbed(rng, corpus, lambda: noises.rubs(rng, FRAMES)),
+    "events_in_call": lambda rng, corpus: _disturbed(
+        rng, corpus, lambda: noises.events(rng, corpus, FRAMES)
+    ),
+    "sudden_noise": _sudden_noise,
     "keypad": _keypad,
     "cries": _cries,
     "baby": lambda rng, corpus: _cries(rng, corpus, noises.baby),
