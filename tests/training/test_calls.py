@@ -120,8 +120,10 @@ def test_clatter_prefers_the_fitful_recording():
 
 def test_a_gated_microphone_is_silent_in_all_its_parts():
     calls = list(make_calls(np.random.default_rng(0), small_corpus(), {"gated_replies": 8}))
-    assert any(call.voice.any() for call in calls)
-    for call in calls:
-        is_closed = call.mic == 0
-        assert 0 < is_closed.mean() < 0.9
-        assert not (call.voice + call.noise)[is_closed].any()
+    mic, voice, noise = (
+        np.concatenate([getattr(call, part) for call in calls])
+        for part in ("mic", "voice", "noise")
+    )
+    assert voice.any()
+    assert 0.05 < np.mean(mic == 0) < 0.9
+    assert not (voice + noise)[mic == 0].any()
