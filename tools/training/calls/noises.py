@@ -129,23 +129,19 @@ def cries(rng: Generator, corpus: Corpus, frames: int) -> Audio:
     return recorded(rng, [corpus.cries[rng.choice(len(lengths), p=lengths / sum(lengths))]], frames)
 
 
-def _shrunk(rng: Generator, clips: Clips, frames: int) -> Audio:
-    """A baby's vocal tract is half an adult's, so song at twice the speed is much like a cry."""
-    speed = rng.uniform(1.9, 2.6)
-    length = int(frames * speed) + 8
-    song = sources.talk(rng, clips, length, rng.uniform(0, 3), 0.8, longest_s=4, hissing_share=0)
-    return soxr.resample(song, speed, 1, "LQ")[:frames]
-
-
 def baby(rng: Generator, corpus: Corpus, frames: int) -> Audio:
-    """Of all noises this is most like a voice, so its few recordings are heard in many rooms."""
-    kind = rng.random()
-    if kind < 0.25:
+    """Of all noises this is most like a voice, so its few recordings are heard in many forms.
+
+    Cries differ in level, or the loudest would pass for a voice that speaks over the others.
+    """
+    if rng.random() < 0.12:
         return wails(rng, frames)
-    if kind < 0.55:
-        cry = _shrunk(rng, corpus.singing if kind < 0.48 else corpus.laughter, frames)
-    else:
-        cry = recorded(rng, corpus.babies, frames)[:: -1 if kind < 0.68 else 1]
+    cry = at_level(recorded(rng, corpus.babies, frames), 0)
+    if rng.random() < 0.4:  # a scream is rough: its folds beat unevenly
+        cry *= 1 + rng.uniform(0.2, 1) * sources.wander(rng, frames, log_uniform(rng, 0.001, 0.01))
+    if rng.random() < 0.3:
+        cry = np.tanh(cry * log_uniform(rng, 0.3, 3))
+    cry *= np.exp(rng.uniform(0, 0.8) * sources.wander(rng, frames, 1.5))
     room = devices.room(rng, log_uniform(rng, 0.1, 0.7), rng.uniform(-3, 25))
     return devices.convolved(cry, room)
 
