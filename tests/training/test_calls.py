@@ -26,7 +26,7 @@ def test_a_scene_follows_from_its_seed(scene):
     assert np.array_equal(first.mic, again.mic)
     assert not np.array_equal(first.mic, other.mic)
     is_silent = scene.endswith(
-        ("silent_far_end", "cries", "baby", "clean_voice", "openings", "noise")
+        ("silent_far_end", "cries", "baby", "clean_voice", "openings", "noise", "clatter")
     )
     assert first.far.any() != is_silent or scene == "keypad"  # which may have a prompt
 

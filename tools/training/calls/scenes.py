@@ -122,11 +122,14 @@ def _clean_voice(rng: Generator, corpus: Corpus) -> list[Call]:
 
 
 def _cries(
-    rng: Generator, corpus: Corpus, crier: Callable[[Generator, Corpus, int], Audio] = noises.cries
+    rng: Generator,
+    corpus: Corpus,
+    crier: Callable[[Generator, Corpus, int], Audio] = noises.cries,
+    talking_share: float = 0.5,
 ) -> list[Call]:
-    """Babies and animals in a quiet room, in half of the calls with nobody talking."""
+    """Babies and animals in a quiet room. Somebody talks in a share of the calls."""
     cries = at_level(crier(rng, corpus, FRAMES), rng.uniform(-16, 0))
-    voice = at_level(near_end(rng, corpus, is_alone=False), 0) * (rng.random() < 0.5)
+    voice = at_level(near_end(rng, corpus, is_alone=False), 0) * (rng.random() < talking_share)
     return [with_near_end(rng, np.zeros_like(voice), voice, cries + quiet_room(rng))]
 
 
@@ -195,7 +198,7 @@ def _gated_replies(rng: Generator, corpus: Corpus) -> list[Call]:
     room = devices.room(rng, log_uniform(rng, 0.1, 0.4), rng.uniform(0, 15))
     echo = devices.convolved(transport.jitter_buffer(rng, far, far), room)
     playback = Playback(far, echo, is_ideal=True)
-    return [_gated(random_call(rng, corpus, playback, has_voice=rng.random() < 0.4))]
+    return [_gated(random_call(rng, corpus, playback, has_voice=rng.random() < 0.2))]
 
 
 def _music(rng: Generator, corpus: Corpus) -> list[Call]:
@@ -261,6 +264,17 @@ def _sudden_noise(rng: Generator, corpus: Corpus) -> list[Call]:
     return [with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
 
 
+def _words_in_clatter(rng: Generator, corpus: Corpus) -> list[Call]:
+    """Between single words, any click may be the next word's start. The loudest outdo the voice."""
+    clips = (corpus.read, corpus.studio, corpus.voices)[rng.choice(3, p=[0.6, 0.2, 0.2])]
+    voice = sources.talk(rng, clips, FRAMES, rng.uniform(0.3, 2), 1.3, 1, 0.8, hissing_share=0.6)
+    noise = (
+        noises.typing(rng, FRAMES) if rng.random() < 0.3 else noises.clatter(rng, corpus, FRAMES)
+    )
+    noise = at_level(noise + 1e-9, rng.uniform(-14, 3))
+    return [with_near_end(rng, np.zeros_like(voice), at_level(voice, 0), noise)]
+
+
 def _robot(rng: Generator, corpus: Corpus) -> list[Call]:
     """A head that holds the microphone turns while it talks, and its motor is heard."""
     far = far_end(rng, corpus, is_agent=True)
@@ -323,9 +337,11 @@ SCENES: dict[str, Callable[[Generator, Corpus], list[Call]]] = {
         rng, corpus, lambda: noises.events(rng, corpus, FRAMES)
     ),
     "sudden_noise": _sudden_noise,
+    "words_in_clatter": _words_in_clatter,
     "keypad": _keypad,
     "cries": _cries,
     "baby": lambda rng, corpus: _cries(rng, corpus, noises.baby),
+    "lone_baby": lambda rng, corpus: _cries(rng, corpus, noises.baby, talking_share=0),
     "strange_noise": _strange_noise,
     "openings": _openings,
     "clean_voice": _clean_voice,
