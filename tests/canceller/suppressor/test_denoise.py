@@ -4,7 +4,7 @@ import pytest
 from echo_ddsaf import EchoCanceller, EchoError
 from echo_ddsaf.simulation import make_scene
 from tests.canceller.streams import cancel, dense_room, silence, voice_kept_db
-from tests.canceller.suppressor.sounds import fan, hiss, keyboard
+from tests.canceller.suppressor.sounds import fan, hiss, keyboard, slams
 from tests.support import RATE, far_speech, near_speech, removed_db, span
 
 
@@ -19,6 +19,12 @@ def test_noise_goes_and_the_voice_stays_with_no_far_end(noise, floor_db, rate):
     run = denoised(voice + noise(7, rate) * voice.std() * 0.4, rate=rate)
     assert run.removed_db(1, 3) > floor_db
     assert voice_kept_db(voice, run.clean) > -0.9
+
+
+def test_a_sudden_noise_after_a_voice_is_not_taken_for_its_next_word():
+    voice = near_speech(3)
+    mic = np.concatenate([voice, silence(0.5), voice.std() * slams(6)])
+    assert denoised(mic + 1e-4 * hiss(9.5)).removed_db(3.5) > 45
 
 
 def test_a_clean_voice_is_left_whole():

@@ -57,9 +57,10 @@ def test_a_noise_that_starts_is_no_voice(noise, denoise):
     assert_only_the_words_are_heard(listen(mic, far, denoise))
 
 
-def test_the_denoiser_takes_rubbing_for_no_voice():
+@both_networks
+def test_rubbing_is_no_voice(denoise):
     echo = echo_of(far := far_speech(10))
-    run = listen(echo + np.concatenate([silence(3), 0.01 * rubbing(7)]), far, denoise=True)
+    run = listen(echo + np.concatenate([silence(3), 0.01 * rubbing(7)]), far, denoise)
     assert not any(run.seen("near_end_active", 1))
     assert run.removed_db(3) > 30
 
