@@ -39,10 +39,10 @@ _MIN_LEAK = 3e-3
 _VOICE_ONSET_HOPS = 6
 _VOICE_HOLD_HOPS = 50
 # With one, a voice starts once the probability's excess over _SURE sums to this much, which takes
-# 64 ms at best. It lasts while the probability is above _LIKELY. On validation calls, the stricter
-# start leaves a third of the false ones, for 6 ms more of waiting.
+# 48 ms at best. It lasts while the probability is above _LIKELY. On validation calls, a shorter
+# wait adds false starts, and one of up to 80 ms removes none.
 _SURE, _LIKELY = 0.8, 0.5
-_ONSET_EVIDENCE = 3.2
+_ONSET_EVIDENCE = 2.4
 _TINY = 1e-20
 _MIC, _ERROR = 0, 1  # places in `sums`
 FILTER_FIGURES = "mic_energy", "echo_energy", "error_energy", "ratio", "best_ratio"  # of `health`

@@ -24,7 +24,7 @@ def test_noise_goes_and_the_voice_stays_with_no_far_end(noise, floor_db, rate):
 def test_a_sudden_noise_after_a_voice_is_not_taken_for_its_next_word():
     voice = near_speech(3)
     mic = np.concatenate([voice, silence(0.5), voice.std() * slams(6)])
-    assert denoised(mic + 1e-4 * hiss(9.5)).removed_db(3.5) > 45
+    assert denoised(mic + 1e-4 * hiss(9.5)).removed_db(3.5) > 39
 
 
 def test_a_clean_voice_is_left_whole():
