@@ -22,7 +22,7 @@ def test_the_comb_comes_closer_to_a_noisy_voice_than_the_gains_alone():
     voice = near_speech(6)
     wanted, _, _ = steps_of(voice)
     error, gains, clean = steps_of(voice + voice.std() * hiss(6))
-    assert removed_db(abs(gains * error - wanted), abs(clean - wanted)) > 0.03
+    assert removed_db(abs(gains * error - wanted), abs(clean - wanted)) > 0.08
 
 
 def test_the_comb_takes_nothing_from_a_band_that_is_at_the_limit_of_reduction():
