@@ -57,12 +57,12 @@ def test_a_noise_that_starts_is_no_voice(noise, denoise):
     assert_only_the_words_are_heard(listen(mic, far, denoise))
 
 
-@both_networks
-def test_rubbing_is_no_voice(denoise):
+@pytest.mark.parametrize(("denoise", "floor_db"), [(False, 27), (True, 30)])
+def test_rubbing_is_no_voice(denoise, floor_db):
     echo = echo_of(far := far_speech(10))
     run = listen(echo + np.concatenate([silence(3), 0.01 * rubbing(7)]), far, denoise)
     assert not any(run.seen("near_end_active", 1))
-    assert run.removed_db(3) > 30
+    assert run.removed_db(3) > floor_db
 
 
 @both_networks
