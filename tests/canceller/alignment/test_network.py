@@ -134,4 +134,4 @@ def test_the_suppressor_covers_a_reply_that_opens_a_gated_microphone_early():
         return cancel_scene(scene, suppress=True).removed_db(4, 4.3)
 
     delays_ms = (250, 60), (200, 100), (280, 30), (150, 60)
-    assert np.mean([removed_db(talker, *pair) for talker in (1, 2) for pair in delays_ms]) > 23
+    assert np.mean([removed_db(talker, *pair) for talker in (1, 2) for pair in delays_ms]) > 37
