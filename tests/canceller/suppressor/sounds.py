@@ -35,9 +35,9 @@ def rubbing(seconds, rate=RATE):
     return (noise / noise.std()).astype(np.float32)
 
 
-def slams(seconds, rate=RATE, seed=0):
+def slams(seconds, rate=RATE):
     """Doors and drawers, one a second: each rattles, rings at its own pitches and dies away."""
-    rng, age_s, sounds = np.random.default_rng(seed), np.arange(rate) / rate, []
+    rng, age_s, sounds = np.random.default_rng(0), np.arange(rate) / rate, []
     for _ in range(round(seconds)):
         blow = rng.standard_normal(rate) * np.exp(-age_s / rng.uniform(0.03, 0.15))
         modes = (signal.iirpeak(hz, 8, fs=rate) for hz in rng.uniform(150, 3000, 4))
